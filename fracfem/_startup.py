@@ -1,0 +1,37 @@
+"""Runs before anything numerical is imported."""
+
+import os
+import sys
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def use_one_blas_thread() -> None:
+    """Ranks are the parallelism: a thread per core in each would make them fight."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, user_api="blas")
+
+
+def require_dolfinx() -> None:
+    """Import DOLFINx, after the MPI library that its wheel does not find alone."""
+    try:
+        from mpi4py import MPI  # noqa: F401
+
+        import dolfinx
+    except ImportError as error:
+        raise ImportError(
+            f"fracfem needs DOLFINx 0.11 ({error}). On Linux x86-64, run "
+            "`pip install '.[dolfinx]'` in the fracfem folder; elsewhere, "
+            "`conda install -c conda-forge fenics-dolfinx=0.11`."
+        ) from None
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+        raise ImportError(f"fracfem needs DOLFINx 0.11 or newer, and found {dolfinx.__version__}")
+
+
+use_one_blas_thread()
+require_dolfinx()

@@ -1,0 +1,17 @@
+"""What can go wrong, by whose fault."""
+
+
+class FracfemError(Exception):
+    """Base of the errors that carry a message meant for the user."""
+
+
+class InputError(FracfemError, ValueError):
+    """The problem or an option is wrong. The commands exit with status 2."""
+
+
+class SolveError(FracfemError, RuntimeError):
+    """The run could not go on. The commands exit with status 1."""
+
+
+class AccuracyWarning(UserWarning):
+    """The answer may be much less accurate than the settings suggest."""

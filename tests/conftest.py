@@ -1,0 +1,23 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fracfem  # noqa: F401  (sets the BLAS threads before NumPy loads)
+
+BIN = Path(sys.executable).parent
+
+
+@pytest.fixture
+def mpirun():
+    """Runs `python ARGUMENTS` on some ranks, under a time limit, and returns the process."""
+
+    def run(ranks, *arguments, seconds=120, **options):
+        launcher = BIN / "mpirun" if (BIN / "mpirun").exists() else "mpirun"
+        command = ["timeout", "-k", "5", seconds, launcher, "-n", ranks, sys.executable, *arguments]
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+        assert done.returncode not in (124, 137), f"no answer in {seconds} s\n{done.stderr}"
+        return done
+
+    return run
