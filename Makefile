@@ -1,0 +1,39 @@
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo setup test test-all lint notebooks lab
+
+# Solve the fractional cable problem by two-grid, and draw it.
+demo: $(READY)
+	$(BIN)/fracfem run cable --set method.two_grid=true --out results/demo --overwrite
+	$(BIN)/fracfem plot results/demo
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@sh scripts/setup.sh dolfinx,dev
+	@touch $@
+
+test: $(READY)
+	$(BIN)/pytest
+
+# With the slow tests: notebooks, installation from a wheel, long statistical and numerical checks.
+test-all: $(READY)
+	$(BIN)/pytest -m ""
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+# Execute every notebook.
+notebooks: $(READY)
+	$(BIN)/pytest -m slow tests/test_notebooks.py
+
+# Open the notebooks in JupyterLab.
+lab: $(BIN)/jupyter-lab
+	install -D -m 644 notebooks/.lab-settings.json .venv/share/jupyter/lab/settings/overrides.json
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-lab notebooks
+
+$(BIN)/jupyter-lab: | $(READY)
+	@sh scripts/setup.sh dolfinx,dev,notebooks
