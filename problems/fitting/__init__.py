@@ -1,0 +1,1 @@
+"""Parameters from measurements: the table reader, the search and its statistics."""
