@@ -1,0 +1,86 @@
+"""Writes the meshes in this folder. Needs the gmsh package; the tests do not."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import gmsh
+
+
+@contextmanager
+def model():
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh.model
+    gmsh.finalize()
+
+
+def save(name, **options):
+    for key, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{key}", value)
+    gmsh.write(str(Path(__file__).with_name(f"{name}.msh")))
+
+
+def plate():
+    """[0, 2] x [0, 1] in two halves, with groups that overlap, lie inside or have no name."""
+    with model() as m:
+        corners = [(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (0, 1)]
+        for x, y in [*corners, (5, 5)]:
+            m.geo.addPoint(x, y, 0, 0.7)
+        for ends in [(1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 1), (2, 5)]:
+            m.geo.addLine(*ends)
+        for loop in ([1, 7, 5, 6], [2, 3, 4, -7]):
+            m.geo.addPlaneSurface([m.geo.addCurveLoop(loop)])
+        m.geo.synchronize()
+        m.mesh.generate(2)
+        save("plate-no-groups")
+        m.addPhysicalGroup(1, [6], 1, "inlet")
+        save("plate-boundary-only")
+        m.addPhysicalGroup(2, [1], 1, "Löss sand")
+        save("plate-partly-tagged", SaveAll=1)
+        m.addPhysicalGroup(2, [2], 2)
+        m.addPhysicalGroup(2, [1, 2], 3, "soil")
+        m.addPhysicalGroup(1, [-6, 3], 2, "ends")
+        m.addPhysicalGroup(1, [7], 3, "soil")
+        m.addPhysicalGroup(1, [1, 7], 9)
+        m.addPhysicalGroup(0, [7], 4, "far")
+        for version in (2.2, 4.1):
+            for binary, kind in enumerate(("text", "binary")):
+                save(f"plate-{version}-{kind}", SaveAll=0, MshFileVersion=version, Binary=binary)
+
+
+def bent(shape, dim, order, incomplete=False):
+    """The unit box under (x + y²/5, y + x²/5, z + xz/5), with the side x = 0 named."""
+    with model() as m:
+        if dim == 1:
+            m.occ.addLine(m.occ.addPoint(0, 0, 0), m.occ.addPoint(1, 0, 0))
+        else:
+            m.occ.addRectangle(0, 0, 0, 1, 1) if dim == 2 else m.occ.addBox(0, 0, 0, 1, 1, 1)
+        m.occ.synchronize()
+        side = m.getEntitiesInBoundingBox(-0.1, -1, -1, 0.1, 2, 2, dim - 1)
+        m.addPhysicalGroup(dim - 1, [side[0][1]], 1, "side")
+        m.addPhysicalGroup(dim, [1], 1)
+        for _, curve in m.getEntities(1):
+            m.mesh.setTransfiniteCurve(curve, 2 if shape == "tetrahedron" or order > 2 else 3)
+        for _, surface in m.getEntities(2):
+            m.mesh.setTransfiniteSurface(surface)
+            if shape in ("quadrilateral", "hexahedron"):
+                m.mesh.setRecombine(2, surface)
+        if shape == "hexahedron":
+            m.mesh.setTransfiniteVolume(1)
+        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
+        m.mesh.generate(dim)
+        m.mesh.setOrder(order)
+        tags, points, _ = m.mesh.getNodes()
+        for tag, (x, y, z) in zip(tags, points.reshape(-1, 3), strict=True):
+            m.mesh.setNode(tag, [x + y * y / 5, y + x * x / 5, z + x * z / 5], [])
+        save(f"bent-{shape}-{order}{'-incomplete' if incomplete else ''}", Binary=1)
+
+
+if __name__ == "__main__":
+    plate()
+    shapes = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+    for shape, dim in shapes.items():
+        for order in (2, 3, 4):
+            bent(shape, dim, order)
+    bent("quadrilateral", 2, 2, incomplete=True)
+    bent("hexahedron", 3, 2, incomplete=True)
