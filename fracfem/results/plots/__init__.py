@@ -1,0 +1,6 @@
+"""Pictures of results. They need no display, and leave pyplot's state alone."""
+
+from fracfem.results.plots.canvas import png, save
+from fracfem.results.plots.figures import solution_figure
+
+__all__ = ["png", "save", "solution_figure"]

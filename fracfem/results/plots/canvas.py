@@ -1,0 +1,56 @@
+"""Figures without pyplot, and labels that show the user's text as it is."""
+
+import io
+import os
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from fracfem.errors import InputError
+from fracfem.results.failures import printable
+
+DPI = 110
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """The size is in inches."""
+    figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def plain(text: object) -> str:
+    """For a label: a pair of dollar signs would start mathematics."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def set_title(figure: Figure, text: str) -> None:
+    lines = textwrap.wrap(text, int(10 * figure.get_figwidth()), max_lines=3, placeholder=" …")
+    figure.suptitle(plain("\n".join(lines)), usetex=False)
+
+
+def png(figure: Figure) -> bytes:
+    with io.BytesIO() as stream, drawing():
+        figure.savefig(stream, format="png", bbox_inches="tight")
+        return stream.getvalue()
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """The format follows the suffix."""
+    with drawing(Path(path)):
+        figure.savefig(path, bbox_inches="tight")
+
+
+@contextmanager
+def drawing(path: Path | None = None) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the picture shows that itself
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot write {path} ({error.strerror or error})") from error

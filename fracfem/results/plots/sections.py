@@ -1,0 +1,88 @@
+"""The lines or triangles on which a field is drawn: the mesh itself, a slice, or its surface."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fracfem.parallel import Array
+
+type Indices = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Section:
+    """Each point lies a `fraction` of the way between the two mesh points in its row of `ends`."""
+
+    points: Array
+    cells: Indices
+    ends: Indices
+    fraction: Array
+
+    @classmethod
+    def of(cls, points: Array, cells: Indices) -> Self:
+        used = np.zeros(len(points), dtype=bool)
+        used[cells] = True
+        ends = np.flatnonzero(used)[:, None].repeat(2, axis=1)
+        return cls(points[used], (np.cumsum(used) - 1)[cells], ends, np.zeros(len(ends)))
+
+    def sample(self, values: Array) -> Array:
+        """From values at the mesh's points to values at these."""
+        start, end = values[self.ends[:, 0]].T, values[self.ends[:, 1]].T
+        return (start + self.fraction * (end - start)).T
+
+    def thinned(self, resolution: int) -> Self:
+        """Merges the points in each box of a grid, if the triangles are many more than boxes."""
+        if self.cells.shape[1] < 3 or len(self.cells) < 3 * resolution**2:
+            return self
+        kept, box = one_in_each_box(self.points, resolution)
+        cells = box[self.cells]
+        cells = cells[(cells != np.roll(cells, 1, axis=1)).all(axis=1)]
+        return type(self)(self.points[kept], cells, self.ends[kept], self.fraction[kept])
+
+
+def one_in_each_box(points: Array, resolution: int) -> tuple[Indices, Indices]:
+    """The point nearest each node of a grid over the points, and each point's place among those."""
+    extent = np.ptp(points, axis=0)
+    scaled = (points - points.min(axis=0)) / np.where(extent > 0, extent, 1) * resolution
+    nodes = np.rint(scaled).astype(np.int64)
+    keys: Indices = nodes @ (resolution + 1) ** np.arange(points.shape[1])
+    order = np.argsort(((scaled - nodes) ** 2).sum(axis=1))
+    distinct, first = np.unique(keys[order], return_index=True)
+    return order[first], np.searchsorted(distinct, keys)
+
+
+def middle_slice(points: Array, tetrahedra: Indices, axis: int) -> tuple[Section, float]:
+    """The cut across an axis, in the other two coordinates, and where on the axis it is."""
+    height = points[:, axis]
+    # A little off the middle: points there, which many meshes have, round to either side of it.
+    level = height.min() + (0.5 + 1e-7) * np.ptp(height)
+    count = (height > level)[tetrahedra].sum(axis=1)
+    if not (count % 4).any():  # the middle is a gap between two pieces
+        level = height[tetrahedra[0]].mean()
+        count = (height > level)[tetrahedra].sum(axis=1)
+    cut, count = tetrahedra[count % 4 > 0], count[count % 4 > 0]
+    cut = np.take_along_axis(cut, np.argsort(height[cut], axis=1), axis=1)
+    # By the number of corners above: the edges that hold the corners of each triangle of the cut.
+    crossings = {
+        1: [[(0, 3), (1, 3), (2, 3)]],
+        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 2), (1, 3)]],
+        3: [[(0, 1), (0, 2), (0, 3)]],
+    }
+    ends = np.vstack([cut[count == n][:, edges].reshape(-1, 2) for n, edges in crossings.items()])
+    low, high = points[ends[:, 0]], points[ends[:, 1]]
+    fraction = (level - low[:, axis]) / (high - low)[:, axis]
+    flat = np.delete(low + fraction[:, None] * (high - low), axis, axis=1)
+    return Section(flat, np.arange(len(ends)).reshape(-1, 3), ends, fraction), float(level)
+
+
+def surface(points: Array, tetrahedra: Indices) -> Section:
+    """The faces that only one tetrahedron has. Points may be repeated from cell to cell."""
+    _, place = one_in_each_box(points, 1_000_003)
+    faces = tetrahedra[:, list(combinations(range(4), 3))].reshape(-1, 3)
+    corners = np.sort(place[faces], axis=1)
+    order = np.lexsort(corners.T)
+    differs = np.r_[True, (corners[order[1:]] != corners[order[:-1]]).any(axis=1), True]
+    return Section.of(points, faces[order[differs[:-1] & differs[1:]]])
