@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import shutil
+import tempfile
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,6 +15,7 @@ from mpi4py import MPI
 
 from fracfem.errors import InputError
 from fracfem.parallel import together
+from fracfem.results.storage import writing
 
 LOCK = ".fracfem-lock"
 
@@ -116,3 +118,19 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def set_aside(comm: MPI.Comm, folder: Path, names: Sequence[str], what: str, time: float) -> None:
+    """Move files that a resumed run cannot continue out of its way, and say so. Collective."""
+    where = ""
+    with writing(comm, folder):
+        if comm.rank == 0 and (left := [name for name in names if (folder / name).exists()]):
+            aside = Path(tempfile.mkdtemp(prefix="set-aside-", dir=folder))
+            for name in left:
+                (folder / name).rename(aside / name)
+            where = f"; what was left is in {aside.name}"
+    warnings.warn(
+        f"{what} had been removed or altered, and will start again at t = {time:g}"
+        + comm.bcast(where),
+        stacklevel=1,
+    )

@@ -1,0 +1,65 @@
+"""What `run` and `resume` share: their options, and the report at the end."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from fracfem.drivers.common import say
+from fracfem.results.archive import PICTURE
+from fracfem.results.solution import Solution, Stopped
+
+_MOST_PROBES = 8
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-seconds", type=float, metavar="S", help="save and stop after so long, with status 3"
+    )
+    parser.add_argument(
+        "--plot", action="store_true", help=f"also draw the last state, as {PICTURE} in the folder"
+    )
+
+
+def carry_out(solve: Callable[[], Solution], folder: Path, arguments: Namespace) -> int:
+    """Solve, report, and return the exit status. Collective."""
+    try:
+        solution = solve()
+    except Stopped as stop:
+        solution = stop.solution
+    for line in _report(solution.summary):
+        say(line)
+    if solution.status != "finished":
+        say(f"saved; go on with: fracfem resume {shlex.quote(str(folder))}")
+        return 3
+    say(f"results: {folder}")
+    if arguments.plot:
+        solution.plot(folder / PICTURE)
+        say(f"picture: {folder / PICTURE}")
+    return 0
+
+
+def _report(summary: dict[str, Any]) -> Iterator[str]:
+    if title := (summary["problem"] or {}).get("title"):
+        yield title
+    why = f" ({summary['message']})" if summary["message"] else ""
+    counts = ", ".join(_count(summary[f"{noun}s"], noun) for noun in ("step", "dof", "rank"))
+    yield f"{summary['status']} at t = {summary['time']:g}{why}: {counts}, {summary['seconds']:.3g} s"
+    for name, values in summary["probes"].items():
+        shown = [_number(value, ".7g") for value in values[:_MOST_PROBES]]
+        yield f"  {name} at the probes: " + ", ".join(shown + ["..."] * (len(values) > len(shown)))
+    for name, value in summary["integrals"].items():
+        yield f"  integral of {name}: {_number(value, '.7g')}"
+    for name, norms in summary["errors"].items():
+        yield f"  error of {name}: " + ", ".join(
+            f"{k} {_number(v, '.3e')}" for k, v in norms.items()
+        )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _number(value: float | None, style: str) -> str:
+    return "not finite" if value is None else format(value, style)

@@ -1,0 +1,129 @@
+"""The files of one run, kept in step with one another across kills and resumes."""
+
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fracfem.errors import InputError
+from fracfem.parallel import together
+from fracfem.results import bundles, checkpoints, frames, inputs, series, summary, viewers
+from fracfem.results.bundles import Bundle
+from fracfem.results.fields import Fields
+from fracfem.results.folder import Folder, set_aside
+from fracfem.results.output import Output
+from fracfem.results.series import Series, SeriesFile
+from fracfem.results.storage import PARTIAL, writing
+from fracfem.settings import Settings
+from fracfem.simulation import Simulation
+
+PICTURE = "solution.png"
+# Checkpoints go first, so that a kill while clearing leaves none that lacks its series.
+NAMES = (
+    *bundles.patterns(checkpoints.KIND),
+    summary.NAME,
+    series.NAME,
+    *viewers.NAMES,
+    *bundles.patterns(frames.KIND),
+    inputs.DOCUMENT,
+    inputs.FILES,
+    summary.NAME + PARTIAL,
+    summary.RESERVE,
+    PICTURE,
+)
+
+
+def checkpoint_to_resume(
+    folder: Folder, settings: Settings, source: inputs.Source | None
+) -> Bundle | None:
+    """Where the folder's run goes on from; None for t = 0. Collective, and changes nothing."""
+    with together(folder.comm):
+        if folder.comm.rank == 0 and source is not None:
+            inputs.check_same(folder.path, source)
+    if (checkpoint := checkpoints.newest(folder.comm, folder.path)) is not None:
+        checkpoints.check_settings(checkpoint, settings)
+        return checkpoint
+    with together(folder.comm):
+        if folder.comm.rank == 0 and (folder.path / summary.NAME).exists():
+            if summary.read_summary(folder.path)["status"] not in ("running", "failed"):
+                raise InputError(
+                    f"the checkpoints of the run in {folder.label} were removed, so it cannot be "
+                    "resumed: run the problem again"
+                )
+    warnings.warn("the run ended before its first checkpoint: starting from t = 0", stacklevel=1)
+    return None
+
+
+class Archive:
+    """Collective, but for `failing`. Nothing in the folder changes before `start`."""
+
+    def __init__(self, sim: Simulation, output: Output, folder: Folder) -> None:
+        self._sim, self._folder, self._root = sim, folder, sim.comm.rank == 0
+        self.fields = None if output.fields == "none" else Fields(sim, output, folder.path)
+        self._series = SeriesFile(folder.path)
+        self._fields_mark: dict[str, Any] | None = None
+        self._checkpoint: Path | None = None
+        self._saved_step: int | None = None
+
+    def start(self, source: inputs.Source | None, checkpoint: Bundle | None) -> None:
+        """Clear earlier results, unless the run goes on from them, and keep the problem."""
+        comm, path = self._sim.comm, self._folder.path
+        if checkpoint is None or not comm.bcast((path / inputs.DOCUMENT).exists()):
+            with writing(comm, path):
+                if self._root and source is not None:
+                    inputs.stage(path, source)
+        if checkpoint is None:
+            self._folder.clear()
+        else:
+            self._checkpoint, self._saved_step = checkpoint.path, self._sim.steps
+        with writing(comm, path):
+            if self._root and source is not None:
+                inputs.keep(path, source)
+
+    def open(self, table: Series, marks: dict[str, Any] | None) -> Series | None:
+        """Begin the series and the fields. Returns the earlier rows, if it goes on from some."""
+        comm, path = self._sim.comm, self._folder.path
+        with writing(comm, path):
+            whole = self._root and marks is not None and self._series.reopen(marks["series"], table)
+        earlier = comm.bcast(table if whole else None)
+        if earlier is None:
+            if marks is not None:
+                set_aside(comm, path, [series.NAME], series.NAME, self._sim.time)
+                self._saved_step = None
+            with writing(comm, path):
+                if self._root:
+                    self._series.start(table.columns)
+        self._fields_mark = marks["fields"] if marks else None
+        if self.fields is not None:
+            self.fields.start(self._fields_mark)
+        return earlier
+
+    def append(self, row: list[float]) -> None:
+        if self._root:
+            self._series.append(row)
+        if self.fields is not None:
+            self.fields.save_due()
+
+    @property
+    def failing(self) -> bool:
+        """Whether this rank has met a failure that the next `save` will raise on all."""
+        return self._series.error is not None
+
+    def save(self, records: dict[str, Any]) -> None:
+        """Write a checkpoint that knows how far the other files have come."""
+        sim, path = self._sim, self._folder.path
+        with writing(sim.comm, path):
+            marks = {"series": self._series.mark() if self._root else None}
+        marks["fields"] = self.fields.mark() if self.fields else self._fields_mark
+        if sim.steps != self._saved_step:
+            # The last one need not wait for the disk: a power cut would cost no result, and the
+            # checksum would show it.
+            sync = not sim.finished
+            self._checkpoint = checkpoints.save(sim, path, records | marks, self._checkpoint, sync)
+            self._saved_step = sim.steps
+
+    def close(self) -> None:
+        self._series.close()
+        if self.fields is not None:
+            with suppress(RuntimeError):  # after a failed write, which is the error to report
+                self.fields.close()

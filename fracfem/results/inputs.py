@@ -1,0 +1,94 @@
+"""The copy of a problem file and its mesh that makes a result folder enough to resume from."""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from fracfem.errors import InputError
+from fracfem.results.folder import remove
+from fracfem.results.storage import (
+    PARTIAL,
+    DamageError,
+    checksum,
+    plain,
+    read_sealed,
+    write_sealed,
+)
+
+type Source = tuple[dict[str, Any], Mapping[str, Path]]  # a document, and its files by name
+
+DOCUMENT, FILES = "problem.json", "problem.files"
+# The equation does not depend on these. The time grid and the series are checked on their own.
+_FREE = ("title", "time", "output", "method.petsc_options")
+
+
+def stage(folder: Path, source: Source) -> None:
+    """Copy the files before earlier results are cleared, for they may be among those."""
+    draft = folder / (FILES + PARTIAL)
+    remove(draft)
+    for name, path in source[1].items():
+        if not (draft / name).resolve().is_relative_to(draft.resolve()):
+            raise InputError(
+                f"{name} must be in the mesh file's folder, or below it: move it there"
+            )
+        (draft / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, draft / name)
+
+
+def keep(folder: Path, source: Source) -> None:
+    """Write the document, and put staged files in their place."""
+    if (draft := folder / (FILES + PARTIAL)).exists():
+        remove(folder / FILES)
+        draft.rename(folder / FILES)
+    files = {name: checksum(folder / FILES / name) for name in source[1]}
+    write_sealed(folder / DOCUMENT, {"document": source[0], "files": files})
+
+
+def read(folder: Path) -> dict[str, Any]:
+    """The document, once it and its files have proved to be those that were kept."""
+    try:
+        kept = read_sealed(folder / DOCUMENT)
+        for name, expected in kept["files"].items():
+            if not (path := folder / FILES / name).is_file() or checksum(path) != expected:
+                raise DamageError(f"{FILES}/{name} is missing or was altered")
+    except DamageError as error:
+        raise InputError(
+            f"the copy of the problem in {folder} is damaged: {error}. Restore it, or run the "
+            "problem again"
+        ) from None
+    return dict(kept["document"])
+
+
+def check_same(folder: Path, source: Source) -> None:
+    """Refuse to go on with another problem than the folder's."""
+    if not (folder / DOCUMENT).exists():
+        return
+    refuse_changes(read(folder), source[0])
+    for name, path in source[1].items():
+        if checksum(path) != checksum(folder / FILES / name):
+            raise InputError(f"{name} has changed since the run in {folder} began: start a new run")
+
+
+def refuse_changes(saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+    was, now = dict(_leaves(saved)), dict(_leaves(json.loads(json.dumps(wanted, default=plain))))
+    for key in was | now:
+        if was.get(key) != now.get(key):
+            refuse_fixed(key)
+
+
+def refuse_fixed(key: str) -> None:
+    if not any(f"{key}.".startswith(f"{free}.") for free in _FREE):
+        raise InputError(
+            f"a resumed run cannot change {key}: its memory holds the past of the problem as it "
+            "was. Start a new run instead"
+        )
+
+
+def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

@@ -1,0 +1,141 @@
+"""Follows a simulation: measures each state, keeps it, and says how the run stands."""
+
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+from fracfem.results import checkpoints
+from fracfem.results.archive import Archive
+from fracfem.results.bundles import Bundle
+from fracfem.results.clock import Clock
+from fracfem.results.folder import Folder
+from fracfem.results.inputs import Source
+from fracfem.results.measures import Measures
+from fracfem.results.notes import Notes
+from fracfem.results.output import Output
+from fracfem.results.solution import Solution
+from fracfem.results.storage import FORMAT, writing
+from fracfem.results.summary import strict, versions, write_summary
+from fracfem.simulation import Simulation
+
+_OUTPUT_KEYS = ("probes", "times", "fields", "errors", "checkpoint_seconds")
+
+
+class Recorder:
+    """Collective, but for `mark_failed`."""
+
+    def __init__(
+        self, output: Output, source: Source | None, folder: Folder | None, clock: Clock
+    ) -> None:
+        self._output, self._source, self._folder, self._clock = output, source, folder, clock
+        self._archive: Archive | None = None
+        self._earlier_seconds = 0.0
+        self._report: dict[str, Any] = {}
+        self._begun = False
+        self.notes = Notes()
+
+    def begin(self, sim: Simulation, checkpoint: Bundle | None, stack: ExitStack) -> None:
+        """Record the first state. Whatever can refuse the input comes before any file changes."""
+        self._sim, records = sim, checkpoint.content["records"] if checkpoint else None
+        with self.notes:
+            self._measures = Measures(sim, self._output)
+            stack.callback(self._measures.close)
+            if checkpoint is not None and records is not None:
+                checkpoints.restore(sim, checkpoint)
+                self._earlier_seconds = records["seconds"]
+                self.notes.messages[:0] = records["warnings"]
+            row = self._measures.begin(records["measures"] if records else None)
+            earlier = None
+            if self._folder is not None:
+                self._archive = Archive(sim, self._output, self._folder)
+                stack.callback(self._archive.close)
+                self._archive.start(self._source, checkpoint)
+                self._begun = True
+                self._publish("running")
+                earlier = self._archive.open(self._measures.series, records)
+            if earlier is None:
+                self._append(row)
+            else:
+                self._measures.series = earlier
+        self._clock.saved()
+
+    def step(self) -> None:
+        """Record the step that was just taken, and save a checkpoint if one is due."""
+        self._append(self._measures.take())
+        due = self._clock.poll(self._archive is not None and self._archive.failing)
+        if due and not (self._sim.finished or self._clock.reason):
+            self._save()
+            self._publish("running")
+            self._clock.saved()
+
+    def end(self, status: str, message: str = "") -> Solution:
+        """Save everything at the present state, which must be a whole one."""
+        sim, fields = self._sim, self._archive.fields if self._archive else None
+        with self.notes:
+            if fields is not None and sim.finished:
+                fields.save_state()
+            self._save()
+            if fields is not None:
+                fields.save_state()  # an early end: after the checkpoint, so a resume drops it
+                fields.close()
+            self._measures.conclude()
+            self._report = sim.report()
+        summary = self._publish(status, message)
+        series = self._measures.series.arrays()
+        return Solution(sim.time, sim.steps, sim.u, sim.space, summary, series)
+
+    def mark_failed(self, message: str) -> None:
+        """Set the status from this rank alone, with what it knows."""
+        if self._folder is None:
+            return
+        if self._begun:
+            write_summary(self._folder.path, self._summary("failed", message))
+        elif not self._folder.occupied:
+            write_summary(self._folder.path, strict(self._heading("failed", message)))
+
+    @property
+    def begun(self) -> bool:
+        """Whether the folder is this run's by now."""
+        return self._begun
+
+    def _append(self, row: list[float]) -> None:
+        self._measures.series.append(row)
+        if self._archive is not None:
+            self._archive.append(row)
+
+    def _save(self) -> None:
+        if self._archive is not None:
+            kept = {"seconds": self._seconds(), "warnings": self.notes.messages}
+            self._archive.save({**kept, "measures": self._measures.mark()})
+
+    def _publish(self, status: str, message: str = "") -> dict[str, Any]:
+        comm = self._sim.comm
+        if status == "running":
+            self._report = self._sim.report()
+        summary = comm.bcast(self._summary(status, message) if comm.rank == 0 else None)
+        if self._folder is not None:
+            with writing(comm, self._folder.path):
+                if comm.rank == 0:
+                    write_summary(self._folder.path, summary)
+        return dict(summary)
+
+    def _seconds(self) -> float:
+        return self._earlier_seconds + self._clock.seconds
+
+    def _heading(self, status: str, message: str) -> dict[str, Any]:
+        return {"format": FORMAT, "status": status, "message": message}
+
+    def _summary(self, status: str, message: str) -> dict[str, Any]:
+        sim, settings = self._sim, asdict(self._sim.settings)
+        del settings["stops"]
+        return strict(
+            self._heading(status, message)
+            | {"time": sim.time, "steps": sim.steps, "solves": sim.solves, "dofs": sim.space.size}
+            | {"ranks": sim.comm.size, "seconds": round(self._seconds(), 3)}
+            | self._measures.latest()
+            | {"warnings": self.notes.messages}
+            | self._report
+            | {"settings": settings}
+            | {"output": {key: getattr(self._output, key) for key in _OUTPUT_KEYS}}
+            | {"problem": self._source[0] if self._source else None, "versions": versions()}
+        )
