@@ -1,0 +1,1 @@
+"""Weak forms, one file for each `method.form`."""

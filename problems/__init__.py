@@ -1,0 +1,1 @@
+"""Problem files: the shipped ones, and their reader."""

@@ -1,0 +1,18 @@
+"""The Galerkin form of  terms = div q,  with q·n = g on parts of the boundary:
+
+(terms, v) + (q, ∇v) - <g, v> = 0.
+"""
+
+from ufl import Form, dot, dx, grad
+from ufl.core.expr import Expr
+
+from fracfem.forms.equation import Balance
+
+
+def residual(equation: Balance, v: Expr) -> Form:
+    F = equation.terms * v * dx
+    if equation.flux is not None:
+        F += dot(equation.flux, grad(v)) * dx
+    for inflow, ds in equation.inflows:
+        F -= inflow * v * ds
+    return F
