@@ -47,7 +47,7 @@ def one_in_each_box(points: Array, resolution: int) -> tuple[Indices, Indices]:
     """The point nearest each node of a grid over the points, and each point's place among those."""
     extent = np.ptp(points, axis=0)
     scaled = (points - points.min(axis=0)) / np.where(extent > 0, extent, 1) * resolution
-    nodes = np.rint(scaled).astype(np.int64)
+    nodes = np.floor(scaled + 0.499_876_543).astype(np.int64)  # no round number is on a wall
     keys: Indices = nodes @ (resolution + 1) ** np.arange(points.shape[1])
     order = np.argsort(((scaled - nodes) ** 2).sum(axis=1))
     distinct, first = np.unique(keys[order], return_index=True)
