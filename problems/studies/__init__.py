@@ -1,0 +1,1 @@
+"""Series of runs: convergence studies, and the tables of the papers."""
