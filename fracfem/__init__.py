@@ -2,8 +2,23 @@
 
 from fracfem import _startup  # noqa: F401
 from fracfem.errors import AccuracyWarning, FracfemError, InputError, SolveError
+from fracfem.operators import (
+    caputo,
+    distributed,
+    dt,
+    fractional_integral,
+    riemann_liouville,
+    tempered,
+)
 from fracfem.problem import Dirichlet, Problem
 from fracfem.problems.model import Model, load
+from fracfem.problems.resume import resume
+from fracfem.results.output import Output
+from fracfem.results.solution import Solution, Stopped
+from fracfem.run import solve, steps
+from fracfem.results.output import Output
+from fracfem.results.solution import Solution
+from fracfem.run import solve, steps
 
 __version__ = "0.1.0"
 __all__ = [
@@ -12,7 +27,23 @@ __all__ = [
     "FracfemError",
     "InputError",
     "Model",
+    "Output",
+    "Output",
     "Problem",
+    "Solution",
+    "Solution",
     "SolveError",
+    "caputo",
+    "distributed",
+    "dt",
+    "fractional_integral",
+    "Stopped",
     "load",
+    "resume",
+    "solve",
+    "steps",
+    "riemann_liouville",
+    "solve",
+    "steps",
+    "tempered",
 ]
