@@ -45,7 +45,8 @@ def _report(summary: dict[str, Any]) -> Iterator[str]:
         yield title
     why = f" ({summary['message']})" if summary["message"] else ""
     counts = ", ".join(_count(summary[f"{noun}s"], noun) for noun in ("step", "dof", "rank"))
-    yield f"{summary['status']} at t = {summary['time']:g}{why}: {counts}, {summary['seconds']:.3g} s"
+    cost = f"{counts}, {summary['seconds']:.2f} s"
+    yield f"{summary['status']} at t = {summary['time']:g}{why}: {cost}"
     for name, values in summary["probes"].items():
         shown = [_number(value, ".7g") for value in values[:_MOST_PROBES]]
         yield f"  {name} at the probes: " + ", ".join(shown + ["..."] * (len(values) > len(shown)))

@@ -75,7 +75,7 @@ def execute(
             next(run)
     except StopIteration as end:
         return end.value
-    except BaseException as error:  # a signal can strike between two steps, outside the run
+    except KeyboardInterrupt as error:  # it may have struck here, with the run left waiting
         return run.throw(error)  # type: ignore[return-value]
 
 

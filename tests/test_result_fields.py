@@ -120,10 +120,10 @@ def test_a_curved_mesh_stays_curved(tmp_path):
     domain = mesh.create_mesh(MPI.COMM_SELF, np.arange(6)[None], geometry, nodes)
     problem = ff.Problem(domain, ("P", 1), lambda u, v, t: (ff.dt(u) - 1) * v * ufl.dx)
     output = ff.Output(tmp_path, times=2, fields="xdmf")
-    solution = ff.solve(problem, 1.0, steps=4, scheme="l1", output=output)
-    for frames in read_frames(tmp_path), solution.frames():
-        assert sorted(frames.points.round(12).tolist()) == sorted(nodes.tolist())
-        np.testing.assert_allclose(frames.values["u"][-1], 1)
+    ff.solve(problem, 1.0, steps=4, scheme="l1", output=output)
+    frames = read_frames(tmp_path)
+    assert sorted(frames.points.round(12).tolist()) == sorted(nodes.tolist())
+    np.testing.assert_allclose(frames.values["u"][-1], 1)
     with meshio.xdmf.TimeSeriesReader(tmp_path / "fields.xdmf") as reader:
         points, (cells,) = reader.read_points_cells()
         assert cells.type == "triangle6"

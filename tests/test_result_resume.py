@@ -6,8 +6,12 @@ import shutil
 import zlib
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx.io import XDMFFile
+from dolfinx.mesh import create_unit_square
 from result_cases import (
     SCRIPT,
     SQUARE,
@@ -137,6 +141,7 @@ def test_an_edited_copy_of_the_problem_is_refused(stopped):
     ("changes", "words"),
     [
         ({"mesh.cells": 8}, "cannot change mesh.cells"),
+        ({"time.order_intervals": 8}, "cannot change time.order_intervals"),
         ({"method.memory": "fast"}, "cannot change method.memory"),
         ({"time.scheme": "l1-cn"}, "must keep its scheme"),
         ({"time.steps": 24}, "needs steps = 12"),
@@ -209,3 +214,25 @@ def test_extending_equals_the_longer_run(tmp_path, scheme, grading, steps, memor
     assert command("resume", tmp_path / "out", "--set", "time.end=4") == 0
     assert_same_results(tmp_path / "out", tmp_path / "unbroken")
     assert read_summary(tmp_path / "out")["problem"]["time"]["end"] == 4
+
+
+def test_a_mesh_file_is_kept_with_the_results(mpirun, tmp_path):
+    """Its data lie outside its folder, it is refined, and then everything but the results goes."""
+    given = tmp_path / "given"
+    (given / "meshes").mkdir(parents=True)
+    with XDMFFile(MPI.COMM_SELF, given / "m.xdmf", "w") as file:
+        file.write_mesh(create_unit_square(MPI.COMM_SELF, 2, 3))
+    text = (given / "m.xdmf").read_text()
+    (given / "meshes" / "m.xdmf").write_text(text.replace("m.h5", "../m.h5"))
+    box = "box = [[0, 1], [0, 1]]\ncells = 6"
+    path = square(given, SQUARE.replace(box, 'file = "meshes/m.xdmf"\nrefine = 1'))
+    model = ff.load(path, {"method.two_grid": True, "method.degree": 3})
+    model.solve(tmp_path / "unbroken")
+    model.solve(tmp_path / "out", max_seconds=0)
+    shutil.rmtree(given)
+    resumed = mpirun(3, "-m", "fracfem", "resume", tmp_path / "out")
+    assert resumed.returncode == 0, resumed.stderr
+    assert_same_results(tmp_path / "out", tmp_path / "unbroken")
+    flip(tmp_path / "out" / "problem.files" / "m.h5")
+    with pytest.raises(ff.InputError, match=r"m\.h5 is missing or was altered"):
+        ff.resume(tmp_path / "out")

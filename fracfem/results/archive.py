@@ -29,7 +29,7 @@ NAMES = (
     inputs.FILES,
     summary.NAME + PARTIAL,
     summary.RESERVE,
-    PICTURE,
+    *(PICTURE, "fields.png", "series.png", "animation.gif"),  # they would show the earlier run
 )
 
 
@@ -44,12 +44,12 @@ def checkpoint_to_resume(
         checkpoints.check_settings(checkpoint, settings)
         return checkpoint
     with together(folder.comm):
-        if folder.comm.rank == 0 and (folder.path / summary.NAME).exists():
-            if summary.read_summary(folder.path)["status"] not in ("running", "failed"):
-                raise InputError(
-                    f"the checkpoints of the run in {folder.label} were removed, so it cannot be "
-                    "resumed: run the problem again"
-                )
+        known = folder.comm.rank == 0 and (folder.path / summary.NAME).exists()
+        if known and summary.read_summary(folder.path)["status"] not in ("running", "failed"):
+            raise InputError(
+                f"the checkpoints of the run in {folder.label} were removed, so it cannot be "
+                "resumed: run the problem again"
+            )
     warnings.warn("the run ended before its first checkpoint: starting from t = 0", stacklevel=1)
     return None
 
@@ -68,17 +68,17 @@ class Archive:
     def start(self, source: inputs.Source | None, checkpoint: Bundle | None) -> None:
         """Clear earlier results, unless the run goes on from them, and keep the problem."""
         comm, path = self._sim.comm, self._folder.path
-        if checkpoint is None or not comm.bcast((path / inputs.DOCUMENT).exists()):
-            with writing(comm, path):
-                if self._root and source is not None:
-                    inputs.stage(path, source)
+        copy = checkpoint is None or not (path / inputs.DOCUMENT).exists()
+        with writing(comm, path):
+            if self._root and source is not None and copy:
+                inputs.stage(path, source)
         if checkpoint is None:
             self._folder.clear()
         else:
             self._checkpoint, self._saved_step = checkpoint.path, self._sim.steps
         with writing(comm, path):
             if self._root and source is not None:
-                inputs.keep(path, source)
+                inputs.keep(path, source, copy)
 
     def open(self, table: Series, marks: dict[str, Any] | None) -> Series | None:
         """Begin the series and the fields. Returns the earlier rows, if it goes on from some."""

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,36 +48,15 @@ def read_frames(directory: str | os.PathLike[str]) -> Frames:
     times, stored = stored_frames(bundle)
     if len(times) == 0:
         raise InputError(f"the run in {directory} has not saved any field yet")
-    parts = [
-        (piece["points"], global_dofs(piece, "", piece["cell_dofs"]), rows)
-        for piece, rows in zip(bundle.pieces, stored, strict=True)
-    ]
-    return _join(parts, times, bundle.content["fields"], np.array(bundle.content["simplices"]))
-
-
-def gather_frame(view: View, time: float) -> Frames | None:
-    """A view as one frame, on rank 0. Collective."""
-    arrays = describe(view.V, "")
-    cells = global_dofs(arrays, "", arrays["cell_dofs"])
-    parts = view.V.mesh.comm.gather((view.points(), cells, view.rows()[None]))
-    return None if parts is None else _join(parts, np.array([time]), view.shapes, view.simplices())
-
-
-def _join(
-    parts: Sequence[tuple[Array, NDArray[np.int64], Array]],
-    times: Array,
-    shapes: Mapping[str, Sequence[int]],
-    simplices: NDArray[np.int64],
-) -> Frames:
-    """From each rank's points, cells and (frame, row, node) values."""
-    points, cells, stored = zip(*parts, strict=True)
     values, start = {}, 0
-    for name, shape in shapes.items():
+    for name, shape in bundle.content["fields"].items():
         rows = slice(start, start := start + math.prod(shape))
         joined = np.concatenate([piece[:, rows] for piece in stored], axis=2)
         values[name] = joined.transpose(0, 2, 1).reshape(len(times), -1, *shape)
-    divided = np.vstack(cells)[:, simplices].reshape(-1, simplices.shape[1])
-    return Frames(np.vstack(points), divided, times, values)
+    cells = np.vstack([global_dofs(piece, "", piece["cell_dofs"]) for piece in bundle.pieces])
+    simplices = np.array(bundle.content["simplices"])
+    points = np.vstack([piece["points"] for piece in bundle.pieces])
+    return Frames(points, cells[:, simplices].reshape(-1, simplices.shape[1]), times, values)
 
 
 def stored_frames(bundle: Bundle) -> tuple[Array, list[Array]]:

@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +17,29 @@ from fracfem.results.storage import (
     read_sealed,
     write_sealed,
 )
+from fracfem.settings import Settings
 
 type Source = tuple[dict[str, Any], Mapping[str, Path]]  # a document, and its files by name
 
 DOCUMENT, FILES = "problem.json", "problem.files"
 # The equation does not depend on these. The time grid and the series are checked on their own.
-_FREE = ("title", "time", "output", "method.petsc_options")
+_FREE = ("title", "output", "method.petsc_options", *(f"time.{f.name}" for f in fields(Settings)))
 
 
 def stage(folder: Path, source: Source) -> None:
     """Copy the files before earlier results are cleared, for they may be among those."""
-    draft = folder / (FILES + PARTIAL)
-    remove(draft)
-    for name, path in source[1].items():
-        if not (draft / name).resolve().is_relative_to(draft.resolve()):
-            raise InputError(
-                f"{name} must be in the mesh file's folder, or below it: move it there"
-            )
+    remove(draft := folder / (FILES + PARTIAL))
+    for name, path in _files(source).items():
         (draft / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, draft / name)
 
 
-def keep(folder: Path, source: Source) -> None:
-    """Write the document, and put staged files in their place."""
-    if (draft := folder / (FILES + PARTIAL)).exists():
+def keep(folder: Path, source: Source, staged: bool) -> None:
+    """Write the document, and put the files in their place if they were just staged."""
+    if staged and source[1]:
         remove(folder / FILES)
-        draft.rename(folder / FILES)
-    files = {name: checksum(folder / FILES / name) for name in source[1]}
+        (folder / (FILES + PARTIAL)).rename(folder / FILES)
+    files = {name: checksum(folder / FILES / name) for name in _files(source)}
     write_sealed(folder / DOCUMENT, {"document": source[0], "files": files})
 
 
@@ -66,7 +63,7 @@ def check_same(folder: Path, source: Source) -> None:
     if not (folder / DOCUMENT).exists():
         return
     refuse_changes(read(folder), source[0])
-    for name, path in source[1].items():
+    for name, path in _files(source).items():
         if checksum(path) != checksum(folder / FILES / name):
             raise InputError(f"{name} has changed since the run in {folder} began: start a new run")
 
@@ -92,3 +89,11 @@ def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield from _leaves(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+def _files(source: Source) -> dict[str, Path]:
+    """Data from outside the mesh's folder are kept beside the mesh, where its reader also looks."""
+    return {
+        Path(name).name if Path(name).is_absolute() or ".." in Path(name).parts else name: path
+        for name, path in source[1].items()
+    }

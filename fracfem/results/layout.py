@@ -50,9 +50,7 @@ def describe(V: fem.FunctionSpace, prefix: str) -> dict[str, NDArray[Any]]:
     return {prefix + name: np.asarray(array) for name, array in arrays.items()}
 
 
-def global_dofs(
-    piece: Piece | dict[str, NDArray[Any]], prefix: str, local: NDArray[Any]
-) -> Indices:
+def global_dofs(piece: Piece, prefix: str, local: NDArray[Any]) -> Indices:
     """The writer's global numbers of some of a piece's dof blocks."""
     start, stop = piece[prefix + "range"]
     numbers, ghost = local.astype(np.int64) + start, local >= stop - start

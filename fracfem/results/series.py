@@ -5,6 +5,7 @@ import io
 import os
 from array import array
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +104,8 @@ class SeriesFile:
                 written += self._file.write(line[written:])
         except OSError as error:
             self.error = error
-            self._file.truncate(self._size)  # half a number would read as another number
+            with suppress(OSError):  # half a number would read as another number
+                self._file.truncate(self._size)
             return
         self._digest.update(line)
         self._size += len(line)

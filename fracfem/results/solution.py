@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
-from fracfem.parallel import Array
-from fracfem.results.frames import Frames, gather_frame
-from fracfem.results.view import View
+from fracfem.parallel import Array, together
+from fracfem.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,12 +21,12 @@ class State:
     time: float
     step: int
     u: fem.Function = field(repr=False)
-    _space: Any = field(repr=False)
+    _space: Space = field(repr=False)
 
     @cached_property
     def fields(self) -> dict[str, fem.Function]:
         """A copy of each field of `u`, by name. Its first use is collective."""
-        return dict(self._space.split(self.u))
+        return self._space.split(self.u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +46,16 @@ class Solution(State):
         """The norms of the error of each field that has an exact solution."""
         return dict(self.summary["errors"])
 
-    def frames(self) -> Frames | None:
-        """The fields as plain arrays, whole, on rank 0; None on the others. Collective."""
-        view = View(self._space.V, self._space.names)
-        view.update(self.u)
-        return gather_frame(view, self.time)
-
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure | None":
-        """A picture of the fields and the probes, on rank 0, saved if there is a path. Collective."""
-        from fracfem.results.plots import plot_solution
+        """A picture of the fields and probes on rank 0, saved if there is a path. Collective."""
+        from fracfem.results.plots import save, solution_figure
 
-        return plot_solution(self, path)
+        probes = self.summary["output"]["probes"]
+        figure = solution_figure(self.fields, self.time, self.series, probes)
+        with together(self.u.function_space.mesh.comm):
+            if figure is not None and path is not None:
+                save(figure, path)
+        return figure
 
     def _repr_png_(self) -> bytes | None:
         from fracfem.results.plots import png
