@@ -11,13 +11,11 @@ from fracfem.operators import (
     tempered,
 )
 from fracfem.problem import Dirichlet, Problem
+from fracfem.problems.fitting.fit import fit
 from fracfem.problems.model import Model, load
 from fracfem.problems.resume import resume
 from fracfem.results.output import Output
 from fracfem.results.solution import Solution, Stopped
-from fracfem.run import solve, steps
-from fracfem.results.output import Output
-from fracfem.results.solution import Solution
 from fracfem.run import solve, steps
 
 __version__ = "0.1.0"
@@ -28,20 +26,17 @@ __all__ = [
     "InputError",
     "Model",
     "Output",
-    "Output",
     "Problem",
     "Solution",
-    "Solution",
     "SolveError",
+    "Stopped",
     "caputo",
     "distributed",
     "dt",
+    "fit",
     "fractional_integral",
-    "Stopped",
     "load",
     "resume",
-    "solve",
-    "steps",
     "riemann_liouville",
     "solve",
     "steps",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -74,3 +74,19 @@ class Settings:
                 f"grading {self.grading:g} with {self.steps} steps makes the first step too small "
                 "for floating point: lower the grading, or use the scheme auto without steps"
             )
+
+
+def extended(settings: Settings, end: float) -> Settings:
+    """The settings that continue the same time grid to a later `end`."""
+    if not isinstance(end, Real) or not settings.end <= end < math.inf:
+        raise InputError(f"a run that ends at {settings.end:g} cannot be extended to {end!r}")
+    if settings.steps is None:
+        return replace(settings, end=end)
+    steps = settings.steps * (end / settings.end) ** (1 / settings.grading)
+    if abs(steps - round(steps)) > 1e-11 * steps:
+        nearest = settings.end * (math.ceil(steps) / settings.steps) ** settings.grading
+        raise InputError(
+            f"the time grid of this run does not pass through {end:g}; "
+            f"the next end on it is {nearest:.15g}"
+        )
+    return replace(settings, end=end, steps=round(steps))

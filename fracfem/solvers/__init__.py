@@ -1,0 +1,1 @@
+"""Solvers for one implicit stage. They get a residual and know no scheme."""

@@ -1,0 +1,261 @@
+"""C source for one cell integral with at most a test function, on eight cells at a time.
+
+FFCx's kernels take one cell a call, after packing its coefficients. Here the innermost loop runs
+across cells, so that it vectorises whatever the element, and the dofs are read where they lie.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ufl import classes as C
+from ufl.core.expr import Expr
+
+from fracfem.assembly.expressions import Depends, depends, is_leaf, leaf_parts
+from fracfem.assembly.tables import Table, tabulate
+from fracfem.parallel import Array
+
+UNIFORM, CELL, POINT = range(3)
+
+_PREAMBLE = """
+#include <math.h>
+#include <stdint.h>
+#define L 8
+typedef double vec __attribute__((vector_size(8 * L), may_alias));
+#define LANES _Pragma("omp simd") for (int l = 0; l < L; ++l)
+#define ARRAY(name, n) double name[n][L] __attribute__((aligned(8 * L)))
+
+/* out[a][i][b] (+)= sum over j of T[i * si + j * sj] * in[a][j][b] */
+static inline __attribute__((always_inline)) void contract(int before, int m, int n, int after,
+    const double *T, int si, int sj, const void *in, void *out, int add) {
+  for (int a = 0; a < before; ++a) for (int b = 0; b < after; ++b) for (int i = 0; i < m; ++i) {
+    vec *target = (vec *)out + (a * m + i) * after + b;
+    vec sum = T[i * si] * ((const vec *)in)[a * n * after + b];
+    for (int j = 1; j < n; ++j) sum += T[i * si + j * sj] * ((const vec *)in)[(a * n + j) * after + b];
+    *target = add ? *target + sum : sum;
+  }
+}
+"""
+_INFIX = {"Sum": "+", "Product": "*", "Division": "/", "AndCondition": "&", "OrCondition": "|"}
+_INFIX |= {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NE": "!="}
+_FORMATS = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _INFIX.items()} | {
+    "NotCondition": "!{0}",
+    "Conditional": "{0} ? {1} : {2}",
+    "MinValue": "{0} < {1} ? {0} : {1}",
+    "MaxValue": "{0} > {1} ? {0} : {1}",
+    "Abs": "fabs({0})",
+    "Ln": "log({0})",
+    "Power": "pow({0}, {1})",
+    "Atan2": "atan2({0}, {1})",
+}
+for _name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"):
+    _FORMATS[_name.capitalize()] = _name + "({0})"
+_FORMATS["Erf"] = "erf({0})"
+
+
+class UnsupportedError(Exception):
+    """The integral is left to DOLFINx."""
+
+
+@dataclass
+class Source:
+    """Builds `kernel(count, cells, data)`.
+
+    `data` holds the constants, and then values, dofs and signs for each of `fields`: functions,
+    the coordinates, and the test function (None for a functional), whose values are the result.
+    """
+
+    points: Array
+    weights: Array
+    affine: bool
+    constants: list[tuple[Any, tuple[int, ...]]] = field(default_factory=list)
+    fields: list[Any] = field(default_factory=list)
+    _lines: dict[Any, list[str]] = field(default_factory=dict)
+    _names: dict[Any, tuple[str, int]] = field(default_factory=dict)
+
+    def text(self, integrand: Expr, test: C.Argument | None) -> str:
+        factors = _by_test_leaf(integrand, {}) if test is not None else {None: integrand}
+        results: dict[tuple[int, ...], str] = {}
+        for leaf, factor in factors.items():
+            stored = self._array("work", len(self.points))
+            self._add(POINT, f"{stored}[q][l] = {self._value(factor)[0]};")
+            self._integrate(leaf, stored, results)
+        for columns, result in results.items():
+            self._scatter(test, columns, result)
+
+        def block(key: Any) -> str:
+            return "\n".join(self._lines.get(key, []))
+
+        return f"""{_PREAMBLE}{block("tables")}
+void kernel(int64_t count, const int32_t *cells, void **data) {{
+const double *constants = data[0];
+{block(UNIFORM)}
+for (int64_t first = 0; first < count; first += L) {{
+int64_t cell[L];
+const int lanes = count - first < L ? count - first : L;
+for (int l = 0; l < L; ++l) cell[l] = cells[first + (l < lanes ? l : 0)];
+{block("work")}
+LANES {{\n{block(CELL)}\n}}
+for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
+{block("finish")}
+}}\n}}\n"""
+
+    def _add(self, section: Any, line: str) -> None:
+        self._lines.setdefault(section, []).append(line)
+
+    def _fresh(self) -> str:
+        return f"v{sum(map(len, self._lines.values()))}"
+
+    def _array(self, section: str, rows: int) -> str:
+        name = self._fresh()
+        self._add(section, f"ARRAY({name}, {rows});")
+        return name
+
+    def _static(self, values: Any) -> str:
+        key = values.dtype.kind, values.tobytes()
+        if key not in self._names:
+            self._names[key] = self._fresh(), UNIFORM
+            numbers = ", ".join(map(repr, values.ravel().tolist()))
+            kind = "double" if key[0] == "f" else "int"
+            self._add("tables", f"static const {kind} {self._names[key][0]}[] = {{{numbers}}};")
+        return self._names[key][0]
+
+    def _value(self, e: Expr) -> tuple[str, int]:
+        """C text for the value, and how often it changes."""
+        if e not in self._names:
+            self._names[e] = self._leaf(e) if is_leaf(e) else self._operation(e)
+        return self._names[e]
+
+    def _operation(self, e: Expr) -> tuple[str, int]:
+        if (pattern := _FORMATS.get(type(e).__name__)) is None:
+            raise UnsupportedError
+        operands, levels = zip(*map(self._value, e.ufl_operands), strict=True)
+        if isinstance(e, C.Power) and isinstance(e.ufl_operands[1], C.ScalarValue):
+            pattern = _power_pattern(float(e.ufl_operands[1])) or pattern
+        if isinstance(e, C.Division) and levels[0] > levels[1]:
+            return self._value(C.Product(e.ufl_operands[0], C.Division(1, e.ufl_operands[1])))
+        level, value = max(levels), pattern.format(*operands)
+        if isinstance(e, C.Condition):
+            return f"({value})", level
+        name = self._array("work", 1) + "[0][l]" if level == CELL else self._fresh()
+        self._add(level, f"{'' if level == CELL else 'const double '}{name} = {value};")
+        return name, level
+
+    def _leaf(self, leaf: Expr) -> tuple[str, int]:
+        terminal, component, axes = leaf_parts(leaf)
+        if isinstance(terminal, C.ScalarValue | C.Zero):
+            return f"({float(terminal)!r})", UNIFORM
+        if isinstance(terminal, C.Identity):
+            return repr(float(component[0] == component[1])), UNIFORM
+        if isinstance(terminal, C.QuadratureWeight):
+            return f"{self._static(self.weights)}[q]", POINT
+        if isinstance(terminal, C.Constant):
+            self.constants.append((terminal.value, component))
+            name = self._fresh()
+            self._add(UNIFORM, f"const double {name} = constants[{len(self.constants) - 1}];")
+            return name, UNIFORM
+        table = self._table(leaf)
+        if not len(table.columns):
+            return "0.0", UNIFORM
+        values = self._contract("work", table, self._gather(terminal, table, component))
+        return (f"{values}[0][l]", CELL) if table.rows == 1 else (f"{values}[q][l]", POINT)
+
+    def _table(self, leaf: Expr) -> Table:
+        terminal, component, axes = leaf_parts(leaf)
+        if isinstance(terminal, C.SpatialCoordinate):
+            element = terminal.ufl_domain().ufl_coordinate_element()
+            points = self.points[:1] * 0 if self.affine and axes else self.points
+            return tabulate(element, 0, axes, points)
+        if not isinstance(terminal, C.FormArgument) or terminal.ufl_element().is_quadrature:
+            raise UnsupportedError
+        element = terminal.ufl_element()
+        flat = np.ravel_multi_index(component, element.reference_value_shape) if component else 0
+        return tabulate(element, int(flat), axes, self.points)
+
+    def _access(self, terminal: Any, columns: Any, axis: tuple[int, ...]) -> tuple[str, str]:
+        """C text for the entry of lane l and column i, and for the sign it is taken with."""
+        if not any(known is terminal for known in self.fields):
+            self.fields.append(terminal)
+            at = 3 * len(self.fields) - 2
+            self._add(UNIFORM, f"double *restrict values{at} = data[{at}];")
+            self._add(UNIFORM, f"const int32_t *dofs{at} = data[{at + 1}];")
+            self._add(UNIFORM, f"const double *signs{at} = data[{at + 2}];")
+        at = 3 * next(k for k, known in enumerate(self.fields) if known is terminal) + 1
+        if terminal is None:
+            return f"values{at}[0]", ""
+        if isinstance(terminal, C.SpatialCoordinate):
+            element = terminal.ufl_domain().ufl_coordinate_element()
+            nodes = self._static(np.array(columns) // element.block_size)
+            place = f"cell[l] * {element.dim // element.block_size} + {nodes}[i]"
+            return f"values{at}[3 * (int64_t)dofs{at}[{place}] + {axis[0]}]", ""
+        place = f"cell[l] * {terminal.ufl_element().dim} + {self._static(np.array(columns))}[i]"
+        signed = terminal.ufl_function_space().element.needs_dof_transformations
+        return f"values{at}[dofs{at}[{place}]]", f"signs{at}[{place}] * " * signed
+
+    def _gather(self, terminal: Any, table: Table, component: tuple[int, ...]) -> str:
+        key = terminal, component, tuple(table.columns)
+        if key not in self._names:
+            entry, sign = self._access(terminal, table.columns, component)
+            name = self._array("work", len(table.columns))
+            lanes = ", ".join(f"{sign}{entry}".replace("[l]", f"[{lane}]") for lane in range(8))
+            loop = f"for (int i = 0; i < {len(table.columns)}; ++i)"
+            self._add("work", f"{loop} *(vec *){name}[i] = (vec){{{lanes}}};")
+            self._names[key] = name, CELL
+        return self._names[key][0]
+
+    def _contract(self, section: str, table: Table, source: str, add_to: str = "") -> str:
+        """Apply the table, or in the section `finish` its transpose, an axis at a time."""
+        back = section == "finish"
+        shape = [factor.shape[not back] for factor in table.factors]
+        for axis, factor in enumerate(table.factors):
+            m, n = factor.shape[::-1] if back else factor.shape
+            before, after = int(np.prod(shape[:axis])), int(np.prod(shape[axis + 1 :]))
+            shape[axis] = m
+            adding = bool(add_to) and axis == len(shape) - 1
+            target = add_to if adding else self._array(section, before * m * after)
+            strides = f"1, {m}" if back else f"{n}, 1"
+            sizes = f"{before}, {m}, {n}, {after}, {self._static(np.ascontiguousarray(factor))}"
+            self._add(section, f"contract({sizes}, {strides}, {source}, {target}, {int(adding)});")
+            source = target
+        return source
+
+    def _integrate(self, leaf: Expr | None, stored: str, results: dict[Any, str]) -> None:
+        table = Table(np.zeros(1, int), (np.ones((1, 1)),)) if leaf is None else self._table(leaf)
+        if table.rows == 1:
+            repeated = table.factors[0].repeat(len(self.points), axis=0)
+            table = Table(table.columns, (repeated,))
+        if columns := tuple(table.columns):
+            results[columns] = self._contract("finish", table, stored, results.get(columns, ""))
+
+    def _scatter(self, test: C.Argument | None, columns: tuple[int, ...], result: str) -> None:
+        entry, sign = self._access(test, columns, ())
+        loops = f"for (int l = 0; l < lanes; ++l) for (int i = 0; i < {len(columns)}; ++i)"
+        self._add("finish", f"{loops} {entry} += {sign}{result}[i][l];")
+
+
+def _power_pattern(exponent: float) -> str | None:
+    whole, half = divmod(abs(exponent), 1)
+    if half not in (0, 0.5) or not 0 < abs(exponent) <= 12:
+        return None
+    product = " * ".join(["{0}"] * int(whole) + ["sqrt({0})"] * bool(half))
+    return product if exponent > 0 else f"1 / ({product})"
+
+
+def _by_test_leaf(e: Expr, known: dict[Expr, Depends]) -> dict[Any, Expr]:
+    """The factor of each leaf of the test function, in an expression linear in it."""
+    if not depends(e, known) & Depends.TEST:
+        return {}
+    if is_leaf(e):
+        return {e: C.IntValue(1)}
+    if not isinstance(e, C.Sum | C.Product | C.Division | C.Conditional):
+        raise UnsupportedError
+    parts = [_by_test_leaf(operand, known) for operand in e.ufl_operands]
+    adds = isinstance(e, C.Sum | C.Conditional)
+    factors = {}
+    for leaf in dict.fromkeys(leaf for part in parts for leaf in part):
+        operands = [
+            part.get(leaf, C.Zero() if adds and not isinstance(operand, C.Condition) else operand)
+            for part, operand in zip(parts, e.ufl_operands, strict=True)
+        ]
+        factors[leaf] = e._ufl_expr_reconstruct_(*operands)
+    return factors

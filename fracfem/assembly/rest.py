@@ -1,0 +1,106 @@
+"""The part of a residual that must be assembled again whenever u or t changes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
+from ufl.algorithms import expand_derivatives
+
+from fracfem.assembly.assembler import Assembler
+from fracfem.assembly.compile import compile_form
+from fracfem.assembly.expressions import nodes
+from fracfem.assembly.split import merged
+from fracfem.parallel import Array
+from fracfem.space import Space
+from fracfem.symbols import StateFunction
+
+
+class Rest:
+    """R(z), R'(z)·y and the matrix of R'(z), at the present values z of the slot functions.
+
+    `slots` are the numbers of the slots that R depends on. All calls are collective.
+    """
+
+    def __init__(
+        self, form: ufl.Form, functions: Sequence[StateFunction], space: Space, kernels: bool
+    ) -> None:
+        self._form, self._space, self._kernels = form, space, kernels
+        used = set(nodes(form))
+        self.slots = [slot for slot, function in enumerate(functions) if function in used]
+        self._functions = [functions[slot] for slot in self.slots]
+        self._directions = [fem.Function(space.V) for _ in self.slots]
+        derivatives = (
+            ufl.derivative(form, function, direction)
+            for function, direction in zip(self._functions, self._directions, strict=True)
+        )
+        self._derivative = merged(
+            [i for d in derivatives for i in expand_derivatives(d).integrals()]
+        )
+        self._weights: list[fem.Constant | fem.Function] = []
+        self._matrix: PETSc.Mat | None = None
+
+    def load(self, values: Sequence[Array]) -> None:
+        for function, value in zip(self._functions, values, strict=True):
+            self._space.assign(function, value)
+
+    def value(self) -> Array:
+        return self._value()
+
+    def tangent(self, directions: Sequence[Array], with_value: bool = False) -> Array | float:
+        if self._derivative is None:
+            return self.value() if with_value else 0.0
+        for function, direction in zip(self._directions, directions, strict=True):
+            self._space.assign(function, direction)
+        return self._linearised() if with_value else self._tangent()
+
+    def matrix(self, weights: Sequence[float | Array]) -> PETSc.Mat | None:
+        """The derivative in an increment that enters each slot with its weight."""
+        if self._derivative is None:
+            return None
+        if self._matrix is None:
+            self._compile_jacobian(weights)
+        assert self._matrix is not None
+        for symbol, weight in zip(self._weights, weights, strict=True):
+            if isinstance(symbol, fem.Function):
+                self._space.assign(symbol, np.asarray(weight))
+            else:
+                symbol.value = weight
+        self._matrix.zeroEntries()
+        assemble_matrix(self._matrix, self._jacobian)
+        self._matrix.assemble()
+        return self._matrix
+
+    def _compile_jacobian(self, weights: Sequence[float | Array]) -> None:
+        V = self._space.V
+        trial, mapping = ufl.TrialFunction(V), {}
+        for direction, weight in zip(self._directions, weights, strict=True):
+            if np.ndim(weight):
+                self._weights.append(fem.Function(V))
+                mapping[direction] = ufl.elem_mult(self._weights[-1], trial)
+            else:
+                self._weights.append(fem.Constant(V.mesh, np.float64(0)))
+                mapping[direction] = self._weights[-1] * trial
+        self._jacobian = compile_form(ufl.replace(self._derivative, mapping))
+        self._matrix = create_matrix(self._jacobian)
+
+    @cached_property
+    def _value(self) -> Assembler:
+        return Assembler(self._form, self._space, self._kernels)
+
+    @cached_property
+    def _tangent(self) -> Assembler:
+        return Assembler(self._derivative, self._space, self._kernels)
+
+    @cached_property
+    def _linearised(self) -> Assembler:
+        both = merged([*self._form.integrals(), *self._derivative.integrals()])
+        return Assembler(both, self._space, self._kernels)
+
+    def close(self) -> None:
+        if self._matrix is not None:
+            self._matrix.destroy()

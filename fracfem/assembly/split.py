@@ -1,0 +1,124 @@
+"""Sorts the terms of a residual by how often they must be assembled."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import ufl
+from ufl import classes as C
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from fracfem.assembly.expressions import Depends, depends, is_leaf, leaf_parts, scalar_of
+from fracfem.assembly.separation import ONE, Factors, Separation
+from fracfem.symbols import StateFunction
+
+_MOST_MATRICES = 8
+_MOST_SOURCES = 16
+
+
+class _Term(NamedTuple):
+    scalar: Expr
+    factors: Factors
+    integral: ufl.Integral
+
+    def over(self, integrand: Expr) -> ufl.Integral:
+        return self.integral.reconstruct(integrand)
+
+    def whole(self) -> ufl.Integral:
+        f = self.factors
+        return self.over(self.scalar * f.coefficient * f.mixed * f.state * f.test)
+
+
+@dataclass
+class Split:
+    """residual = Σ scalar(t)·A·slot + Σ scalar(t)·b + forcing(t) + rest(slots, t)
+
+    A slot is u or the value of a time operator. Each A and b is assembled once.
+    """
+
+    matrices: list[tuple[ufl.Form, list[tuple[StateFunction, Expr]]]] = field(default_factory=list)
+    sources: list[tuple[ufl.Form, Expr]] = field(default_factory=list)
+    forcing: ufl.Form | None = None
+    rest: ufl.Form | None = None
+    is_linear: bool = False
+
+
+def split(form: ufl.Form, pointwise: list[StateFunction]) -> Split:
+    """The `pointwise` slots have a weight that varies by dof, so they stay in the rest."""
+    separate = Separation()
+    linear, sources, forcing, rest = [], [], [], []
+    is_linear = True
+    for integral in expand_derivatives(form).integrals():
+        if integral.integral_type() not in ("cell", "exterior_facet"):
+            rest.append(integral)
+            is_linear = False
+            continue
+        for factors, scalar in separate(scalar_of(integral.integrand())).items():
+            term = _Term(scalar, factors, integral)
+            if not depends(factors.state) & Depends.STATE:
+                separable = factors.mixed is ONE and factors.state is ONE
+                sources.append(term) if separable else forcing.append(term.whole())
+            elif not is_leaf(factors.state):
+                rest.append(term.whole())
+                is_linear = False
+            elif factors.mixed is ONE and leaf_parts(factors.state)[0] not in pointwise:
+                linear.append(term)
+            else:
+                rest.append(term.whole())
+    matrices, vectors = _matrices(linear, form.arguments()[0]), _sources(sources)
+    if len(matrices) > _MOST_MATRICES:
+        matrices, rest = [], rest + [term.whole() for term in linear]
+    if len(vectors) > _MOST_SOURCES:
+        vectors, forcing = [], forcing + [term.whole() for term in sources]
+    return Split(matrices, vectors, merged(forcing), merged(rest), is_linear)
+
+
+def _matrices(
+    terms: list[_Term], test: ufl.Argument
+) -> list[tuple[ufl.Form, list[tuple[StateFunction, Expr]]]]:
+    """Terms that differ only by a scalar share a matrix: every mass term uses the same."""
+    trial = ufl.TrialFunction(test.ufl_function_space())
+    groups = defaultdict(list)
+    for term in terms:
+        slot, _, axes = leaf_parts(term.factors.state)
+        varying = term.scalar if depends(term.scalar) & Depends.TIME else ONE
+        groups[slot, varying, bool(axes or leaf_parts(term.factors.test)[2])].append(term)
+    matrices: dict[Any, tuple[ufl.Form, list]] = {}
+    for (slot, *_), group in groups.items():
+        shared = all(term.scalar == group[0].scalar for term in group)
+        parts = []
+        for term in group:
+            f = term.factors
+            factor = f.coefficient if shared else term.scalar * f.coefficient
+            parts.append(term.over(factor * ufl.replace(f.state, {slot: trial}) * f.test))
+        key = frozenset((part.integrand(), _measure(part)) for part in parts)
+        uses = matrices.setdefault(key, (merged(parts), []))[1]
+        uses.append((slot, group[0].scalar if shared else ONE))
+    return list(matrices.values())
+
+
+def _sources(terms: list[_Term]) -> list[tuple[ufl.Form, Expr]]:
+    groups = defaultdict(list)
+    for term in terms:
+        shape = term.factors.coefficient * term.factors.test
+        if depends(term.scalar) & Depends.TIME:
+            groups[term.scalar].append(term.over(shape))
+        else:
+            groups[ONE].append(term.over(term.scalar * shape))
+    return [(merged(parts), scalar) for scalar, parts in groups.items()]
+
+
+def _measure(integral: ufl.Integral) -> tuple:
+    return integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+
+
+def merged(integrals: list[ufl.Integral]) -> Any:
+    """A form with one integral for each measure, or None."""
+    sums: dict[tuple, ufl.Integral] = {}
+    for integral in integrals:
+        if (before := sums.get(_measure(integral))) is not None:
+            integral = integral.reconstruct(before.integrand() + integral.integrand())
+        sums[_measure(integral)] = integral
+    kept = [one for one in sums.values() if not isinstance(one.integrand(), C.Zero)]
+    return ufl.Form(kept) if kept else None

@@ -1,0 +1,130 @@
+"""A problem on one mesh: its solution, its memory and its solvers."""
+
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.boundary import Boundary
+from fracfem.initial import starting_values
+from fracfem.machine import require_memory
+from fracfem.parallel import Array
+from fracfem.problem import Problem
+from fracfem.schemes import MULTISTEP
+from fracfem.schemes.auto import RungeKuttaStepper
+from fracfem.schemes.composition import Start
+from fracfem.schemes.multistep import MultistepStepper
+from fracfem.schemes.stage import Point, Stage, Stepper, Term
+from fracfem.settings import Settings
+from fracfem.solvers.linear import LinearSolver
+from fracfem.solvers.newton import NewtonSolver
+from fracfem.solvers.system import StageSystem
+from fracfem.space import Space
+from fracfem.state import State
+from fracfem.weak_form import WeakForm
+
+
+class Level:
+    """`value` holds the owned dofs of u. What must be freed goes on `cleanup`."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, tuned: bool, cleanup: ExitStack
+    ) -> None:
+        self.space = space = Space(problem.mesh, problem.element, problem.names)
+        self.weak = WeakForm(problem, space)
+        self.boundary = Boundary(problem, space, self.weak.t)
+        self.order = max(operator.highest_order for operator in self.weak.operators)
+        self.start = starting_values(problem, space, self.boundary, self.order > 1)
+        self.value = self.start.value.copy()
+        self.stepper = self._stepper(settings, self.start)
+        self.increment = np.zeros(space.owned)
+        self.is_centred = centred = (
+            settings.scheme in MULTISTEP and MULTISTEP[settings.scheme].centred
+        )
+        self.system = StageSystem(self.weak, self.boundary, centred, tuned)
+        cleanup.callback(self.system.close)
+        self.linear = LinearSolver(self.system, self._precision(settings), settings.petsc_options)
+        cleanup.callback(self.linear.close)
+        if centred and isinstance(self.stepper, MultistepStepper):
+            self.stepper.starts_implicitly = self._would_ring()
+        self.newton: NewtonSolver | None = None
+        self._patient, self._cleanup = settings.scheme != "auto", cleanup
+
+    def prepare(self, stage: int) -> None:
+        self.system.prepare(self.stepper.stage(stage), self.value)
+        self.linear.set_target(self.value)
+
+    def solve(self) -> Array:
+        """δ for the stage that was prepared."""
+        if self.system.is_linear:
+            self.system.residual(None, self.linear.b.array)
+            return self.linear.solve()
+        if self.newton is None:
+            self.newton = NewtonSolver(self.linear, self._patient)
+            self._cleanup.callback(self.newton.close)
+        return self.newton.solve()
+
+    def record(self, stage: int, delta: Array) -> None:
+        self.increment = self.system.guess + delta
+        self.stepper.record(stage, self.increment)
+
+    def accept(self) -> None:
+        self.stepper.accept()
+        self.value += self.increment
+
+    def _stepper(self, settings: Settings, start: Start) -> Stepper:
+        operators, space = self.weak.operators, self.space
+        if settings.scheme == "auto":
+            return RungeKuttaStepper(settings, operators, start)
+        stepper = MultistepStepper(
+            MULTISTEP[settings.scheme], settings, operators, start, space.norms
+        )
+        neighbours = space.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        here = space.comm.allreduce(neighbours.allreduce(space.owned), op=MPI.MAX)
+        neighbours.Free()
+        remedy = "Use fewer cells." if stepper.fast else 'Use memory = "fast", or fewer steps.'
+        require_memory(8.0 * here * stepper.rows(stepper.fast), "the history of this run", remedy)
+        stepper.allocate()
+        return stepper
+
+    def _would_ring(self) -> bool:
+        """Whether a centred scheme must take its first step at the end.
+
+        The discrete derivatives of order below 1 are zero at t = 0. With no higher one in its
+        equation, what is left of the residual there would change sign at each step for ever.
+        """
+        is_low = [not (op.first or op.above or op.is_increment) for op in self.weak.operators]
+        splits = [op.is_increment for op in self.weak.operators]
+        if not (any(is_low) if self.space.is_mixed else all(np.logical_or(is_low, splits))):
+            return False
+        residuals = np.zeros((2, self.space.owned))
+        terms: list[Term] = [(0.0, None)] * len(is_low)
+        for value, residual in zip((self.value, 0 * self.value), residuals, strict=True):
+            with np.errstate(all="ignore"):
+                self.system.prepare(Stage(0.0, (Point(1.0, 0.0, 1.0),), terms, 0 * value), value)
+                self.system.residual(None, residual)
+        left, data, own = self.space.norms([*residuals, residuals[0] - residuals[1]])
+        return not left <= 0.1 * (data + own)
+
+    def _precision(self, settings: Settings) -> float:
+        """The solver's error, as a share of the solution: a hundredth of the discretisation's,
+        and never so large that another partition or a restart would show."""
+        space = self.space
+        width = space.degree / space.size ** (1 / space.mesh.topology.dim)
+        shares = [1e-10 if space.size < 20_000 else 1e-8, width ** (space.degree + 1) / 100]
+        if settings.steps is None:
+            shares.append(settings.tolerance / 100)
+        # Above order 1 an error in the increment is one in the velocity, which stays.
+        growth = (settings.steps or 100) ** max(self.order - 1, 0) ** 0.5
+        return float(np.clip(min(shares) / growth, 1e-13, None))
+
+    def save(self, state: State) -> None:
+        state.arrays["u"] = self.value[None]
+        state.arrays["start"] = np.stack([self.start.value, self.start.rate])
+        self.stepper.save(state.part("scheme"))
+
+    def load(self, state: State) -> None:
+        self.value[:] = state.arrays["u"][0]
+        self.start.value[:], self.start.rate[:] = state.arrays["start"]
+        self.stepper.load(state.part("scheme"))

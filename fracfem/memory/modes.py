@@ -1,0 +1,58 @@
+"""The state of a sum of exponentials: z(s) = ∫ exp(-(s + tempering)(t - τ)) u'(τ) dτ."""
+
+from dataclasses import astuple
+
+import numpy as np
+
+from fracfem.memory.exponentials import SLOW, Exponentials
+from fracfem.parallel import Array
+from fracfem.state import State
+
+_CHUNK = 1024  # dofs at a time, so that an update reads and writes the modes once
+
+
+class Modes:
+    """One row of `values` for each rate."""
+
+    def __init__(self, exponentials: Exponentials, tempering: float, size: int) -> None:
+        self.exponentials, self.tempering = exponentials, tempering
+        self._store = np.zeros((len(exponentials.rates), size))
+
+    @property
+    def rates(self) -> Array:
+        return self.exponentials.rates + self.tempering
+
+    @property
+    def values(self) -> Array:
+        return self._store[: len(self.exponentials.rates)]
+
+    def advance(self, decay: Array, gains: Array, inputs: Array) -> None:
+        """values = decay·values + gains @ inputs"""
+        values = self.values
+        for start in range(0, values.shape[1], _CHUNK):
+            chunk = values[:, start : start + _CHUNK]
+            chunk *= decay[:, None]
+            chunk += gains @ inputs[:, start : start + _CHUNK]
+
+    def resize(self, exponentials: Exponentials, slope: Array) -> None:
+        """Drop or add fast rates. Those added are in balance with the present `slope` of u."""
+        kept = self.values
+        self.exponentials = exponentials
+        if len(exponentials.rates) > len(self._store):
+            self._store = np.empty((len(exponentials.rates), kept.shape[1]))
+            self._store[: len(kept)] = kept
+        np.divide(slope, self.rates[len(kept) :, None], out=self.values[len(kept) :])
+
+    def save(self, state: State) -> None:
+        state.numbers["lattice"] = astuple(self.exponentials)
+        state.arrays["values"] = self.values
+
+    def load(self, state: State, horizon: float) -> None:
+        """A later horizon needs slower rates. z is smooth in s, so the old ones give them."""
+        old, values = Exponentials(*state.numbers["lattice"]), state.arrays["values"]
+        self.exponentials = old.lasting(horizon)
+        slower = self.exponentials.rates[: SLOW + old.low - self.exponentials.low]
+        slow = values[:SLOW]
+        if self.exponentials != old:
+            slow = old.interpolation(slower) @ slow
+        self._store = np.concatenate([slow, values[SLOW:]])

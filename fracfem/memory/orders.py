@@ -1,0 +1,75 @@
+"""Quadrature over a distributed order."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from fracfem.errors import InputError
+from fracfem.parallel import Array
+
+type Density = Callable[[Array], Array]
+
+_NODES, _WEIGHTS = leggauss(16)
+# The density multiplies t^(-order) = exp(slope·order): these stand for t from 1e-13 to 1e13.
+_SLOPES = np.array([-30.0, 0.0, 30.0])
+_FIRST_PANELS = 64
+_DEEPEST = 45
+
+
+def trapezoid(density: Density, low: float, high: float, intervals: int) -> tuple[Array, Array]:
+    """Nodes and weights, the density included, of the composite trapezoid rule."""
+    nodes = np.linspace(low, high, intervals + 1)
+    weights = np.full(intervals + 1, (high - low) / intervals)
+    weights[[0, -1]] /= 2
+    return nodes, weights * _values(density, nodes)
+
+
+def gauss(density: Density, low: float, high: float) -> tuple[Array, Array]:
+    """Nodes and weights of Gauss panels, halved until they are exact to rounding.
+
+    No panel straddles order 1, where the Caputo derivative jumps.
+    """
+    edges = [low, 1.0, high] if low < 1 < high else [low, high]
+    size = np.abs(_moments(*_panels(density, low, high, _FIRST_PANELS), absolute=True))
+    pending = [(a, b, 0) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+    done = []
+    while pending:
+        a, b, depth = pending.pop()
+        rule = _panels(density, a, b, 1)
+        finer = _panels(density, a, b, max(2, _FIRST_PANELS >> depth))
+        error = np.abs(_moments(*rule) - _moments(*finer))
+        if (error <= 1e-13 * size).all() or (depth == _DEEPEST and (error <= 1e-7 * size).all()):
+            done.append(rule)
+        elif depth == _DEEPEST or len(done) > 500:
+            raise InputError(
+                f"the weight of the distributed order is too rough to integrate near order {a:.6g}"
+            )
+        else:
+            pending += [(a, (a + b) / 2, depth + 1), ((a + b) / 2, b, depth + 1)]
+    nodes, weights = np.concatenate(done, axis=1)
+    return nodes, weights
+
+
+def _panels(density: Density, low: float, high: float, count: int) -> tuple[Array, Array]:
+    width = (high - low) / count
+    nodes = (low + width * (np.arange(count)[:, None] + (1 + _NODES) / 2)).ravel()
+    return nodes, np.tile(_WEIGHTS, count) * width / 2 * _values(density, nodes)
+
+
+def _moments(nodes: Array, weights: Array, absolute: bool = False) -> Array:
+    return np.exp(np.outer(_SLOPES, nodes)) @ (np.abs(weights) if absolute else weights)
+
+
+def _values(density: Density, nodes: Array) -> Array:
+    with np.errstate(all="ignore"):
+        try:
+            values = np.broadcast_to(density(nodes), nodes.shape).astype(float)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            values = np.array([density(node) for node in nodes], dtype=float)  # math.gamma, say
+    if not np.isfinite(values).all():
+        where = nodes[~np.isfinite(values)][0]
+        raise InputError(f"the weight of the distributed order is not finite at order {where:g}")
+    return values

@@ -1,0 +1,140 @@
+"""The scheme `auto`: a diagonally implicit Runge-Kutta method on the equation and its modes.
+
+    d_i = h Σ_j a_ij k_j,    so that    u' ≈ k_i = (d_i - h Σ_(j<i) a_ij k_j) / (h a_ii)
+
+For a derivative of order a the order is min(4, stage order + 1 + a), which is why all steps but
+a fresh one use the tableau with stage order 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.memory.staged import StagedMemory
+from fracfem.parallel import Array
+from fracfem.schemes.composition import Composition, Start, kernels_of, load_series, save_series
+from fracfem.schemes.stage import Point, Stage, TimeOperator
+from fracfem.schemes.tableaux import RUNNING, STARTING, Tableau
+from fracfem.settings import Settings
+from fracfem.state import State
+
+
+@dataclass
+class _Position:
+    tableau: Tableau
+    start: float = 0.0
+    stop: float = 0.0
+    row: int = 1
+
+
+class _Slopes:
+    """The slopes of one series at the start of the step and at its stages."""
+
+    def __init__(self, position: _Position, size: int | None) -> None:
+        self._position = position
+        self.values = np.zeros((len(RUNNING.nodes), *(() if size is None else (size,))))
+        self._term: tuple[float, Any] = (0.0, 0.0)
+
+    def term(self) -> tuple[float, Any]:
+        at = self._position
+        row = at.tableau.matrix[at.row, : at.row + 1]
+        known = (row[:-1] / -row[-1]) @ self.values[: at.row]
+        self._term = 1 / (row[-1] * (at.stop - at.start)), known
+        return self._term
+
+    def record(self, change: Any) -> None:
+        self.values[self._position.row] = self._term[0] * change + self._term[1]
+
+    def accept(self) -> None:
+        self.values[0] = self.values[-1]
+
+    def save(self, state: State) -> None:
+        save_series(state, "slope", self.values[0])
+
+    def load(self, state: State) -> None:
+        self.values[0] = load_series(state, "slope")
+
+
+class RungeKuttaStepper:
+    stages = len(RUNNING.nodes) - 1
+
+    def __init__(self, settings: Settings, operators: Sequence[TimeOperator], start: Start) -> None:
+        if any(op.is_increment for op in operators):
+            raise InputError(
+                "the form adi-split does not work with the scheme auto: use the scheme wsgd-cn, "
+                "wsgd-bdf2, l1 or l1-cn with steps, or the form galerkin"
+            )
+        accuracy = (
+            1e-11 if settings.steps else float(np.clip(settings.tolerance / 100, 1e-12, 1e-7))
+        )
+        kernels, above = kernels_of(operators)
+        size = len(start.value)
+        self._position = position = _Position(STARTING)
+        self._slopes = _Slopes(position, size)
+        self._memory = StagedMemory(kernels, size, settings.end, accuracy)
+        self._composition = Composition(operators, start, lambda size: _Slopes(position, size))
+        # u'(0)·t is taken off through the same modes as u, so that it cancels exactly.
+        self._clock = StagedMemory(above if start.moving else [], 1, settings.end, accuracy)
+        self._clock_slopes = np.ones((len(RUNNING.nodes), 1))
+
+    def begin(self, start: float, stop: float, fresh: bool) -> None:
+        at = self._position
+        at.tableau, at.start, at.stop = STARTING if fresh else RUNNING, start, stop
+        self._memory.begin(at.tableau.matrix, stop - start, self._slopes.values[0])
+        self._clock.begin(at.tableau.matrix, stop - start, np.full(1, float(start > 0)))
+
+    def stage(self, index: int) -> Stage:
+        at, slopes = self._position, self._slopes.values
+        at.row = row = index + 1
+        node = at.tableau.nodes[row]
+        point = Point(1.0, at.stop if node == 1 else at.start + node * (at.stop - at.start), 1.0)
+        scale, known = self._slopes.term()
+        in_slope = self._memory.terms(row, point.time, slopes)
+        convolutions = [(w * scale, w * known + h) for w, h in in_slope]
+        clock = self._clock.terms(row, point.time, self._clock_slopes)
+        of_time = [float(w + h[0]) for w, h in clock]
+        terms = self._composition.terms(at.start, point, (scale, known), convolutions, of_time)
+        return Stage(point.time, (point,), terms, (self._guess_slope() - known) / scale)
+
+    def _guess_slope(self) -> Array:
+        """The polynomial through the nearest slopes of this step."""
+        at, slopes = self._position, self._slopes.values
+        if at.tableau is STARTING:
+            return slopes[at.row - 1] * (at.row > 1)
+        nodes = at.tableau.nodes
+        near = np.argsort(np.abs(nodes[: at.row] - nodes[at.row]))[:3]
+        powers = np.vander(nodes[near] - nodes[at.row], increasing=True)
+        return np.linalg.inv(powers)[0] @ slopes[near]
+
+    def record(self, index: int, increment: Array) -> None:
+        self._slopes.record(increment)
+        self._composition.record(increment)
+
+    def error(self) -> Array:
+        """The step's result less that of the embedded method."""
+        at = self._position
+        return ((at.stop - at.start) * at.tableau.error_weights) @ self._slopes.values
+
+    def accept(self) -> None:
+        self._memory.accept(self._slopes.values)
+        self._clock.accept(self._clock_slopes)
+        self._slopes.accept()
+        self._composition.accept()
+
+    def report(self) -> dict[str, Any]:
+        return {"memory": "fast", "memory_error": self._memory.error}
+
+    def save(self, state: State) -> None:
+        self._slopes.save(state)
+        self._memory.save(state.part("history"))
+        self._clock.save(state.part("clock").as_numbers())
+        self._composition.save(state.part("operators"))
+
+    def load(self, state: State) -> None:
+        self._slopes.load(state)
+        self._memory.load(state.part("history"))
+        self._clock.load(state.part("clock").as_numbers())
+        self._composition.load(state.part("operators"))

@@ -1,0 +1,170 @@
+"""Runs the schemes that solve once a step on a given grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.memory.history import History, rows_needed
+from fracfem.memory.weights import Rule
+from fracfem.parallel import Array
+from fracfem.schemes.composition import Composition, Start, kernels_of, load_series, save_series
+from fracfem.schemes.extrapolation import Extrapolation
+from fracfem.schemes.grids import Grid
+from fracfem.schemes.stage import Norms, Point, Stage, TimeOperator
+from fracfem.settings import Settings
+from fracfem.state import State
+
+
+def one_step_difference(n: int) -> tuple[float, float]:
+    return 1.0, 0.0
+
+
+@dataclass(frozen=True)
+class Multistep:
+    """A scheme. `difference(n)` gives (a, b) in u' ≈ (a·d_n + b·d_(n-1)) / τ_n.
+
+    A `centred` scheme takes the equation halfway through the step, and the others at its end.
+    """
+
+    name: str
+    rule: type[Rule]
+    difference: Callable[[int], tuple[float, float]] = one_step_difference
+    centred: bool = False
+    highest_order: float = 2.0
+
+
+@dataclass
+class _Position:
+    n: int = 0
+    start: float = 0.0
+    stop: float = 0.0
+
+
+class _Difference:
+    def __init__(self, scheme: Multistep, position: _Position) -> None:
+        self._difference, self._position = scheme.difference, position
+        self._change: Any = 0.0
+        self._last: Any = 0.0
+
+    def term(self) -> tuple[float, Any]:
+        new, old = self._difference(self._position.n + 1)
+        step = self._position.stop - self._position.start
+        return new / step, old / step * self._last if old else 0.0
+
+    def record(self, change: Any) -> None:
+        self._change = change
+
+    def accept(self) -> None:
+        self._last = self._change
+
+    def save(self, state: State) -> None:
+        save_series(state, "change", self._last)
+
+    def load(self, state: State) -> None:
+        self._last = load_series(state, "change")
+
+
+class MultistepStepper:
+    stages = 1
+
+    def __init__(
+        self,
+        scheme: Multistep,
+        settings: Settings,
+        operators: Sequence[TimeOperator],
+        start: Start,
+        norms: Norms,
+    ) -> None:
+        for op in operators:
+            if op.highest_order > scheme.highest_order:
+                raise InputError(
+                    f"the scheme {scheme.name} takes orders up to {scheme.highest_order:g}, and "
+                    f"the equation has {op.name}: use the scheme l1-cn or auto"
+                )
+        assert settings.steps is not None
+        self._scheme, self._trapezoid = scheme, settings.centering == "trapezoid"
+        self._steps, self._start = settings.steps, start
+        grid = Grid(settings.end, settings.steps, settings.grading)
+        self._rule = scheme.rule(grid, uniform=settings.grading == 1)
+        self._kernels, self._above = kernels_of(operators)
+        cheaper = self.rows(fast=True) * 1.25 < self.rows(fast=False)
+        self.fast = settings.memory == "fast" or (settings.memory == "auto" and cheaper)
+        self._position = position = _Position()
+        self._slope = _Difference(scheme, position)
+        self._composition = Composition(
+            operators, start, lambda _: _Difference(scheme, position), scheme.centred
+        )
+        self.starts_implicitly = False
+        self._guess = Extrapolation(len(start.value), norms)
+        self._increment = np.zeros(len(start.value))
+        self._histories: list[History] = []
+
+    def rows(self, fast: bool) -> int:
+        return rows_needed(self._rule, self._kernels, self._steps, fast)
+
+    def allocate(self) -> None:
+        """Make the history of u, and that of t where u'(0)·t must be taken off."""
+        series = [(self._kernels, len(self._increment))]
+        series += [(self._above, 1)] * (self._start.moving and bool(self._above))
+        self._histories = [History(self._rule, *one, self._steps, self.fast) for one in series]
+
+    def begin(self, start: float, stop: float, fresh: bool) -> None:
+        self._position.start, self._position.stop = start, stop
+
+    def stage(self, index: int) -> Stage:
+        start, stop = self._position.start, self._position.stop
+        points: tuple[Point, ...] = (Point(1.0, stop, 1.0),)
+        centred = self._scheme.centred and bool(self._position.n or not self.starts_implicitly)
+        if centred and self._trapezoid:
+            points = Point(0.5, start, 0.0), Point(0.5, stop, 1.0)
+        elif centred:
+            points = (Point(1.0, (start + stop) / 2, 0.5),)
+        own, *clock = (history.next_terms() for history in self._histories)
+        of_time = [float(w * (stop - start) + h[0]) for terms in clock for w, h in terms]
+        weight, known = self._slope.term()
+        slope = weight, known if isinstance(known, np.ndarray) else None
+        at = Point(1.0, stop, 0.5 if centred else 1.0)
+        terms = self._composition.terms(start, at, slope, own, of_time)
+        return Stage(stop, points, terms, self._guess.next())
+
+    def record(self, index: int, increment: Array) -> None:
+        self._increment = increment
+        self._slope.record(increment)
+        self._composition.record(increment)
+
+    def accept(self) -> None:
+        step = np.array([self._position.stop - self._position.start])
+        for history, increment in zip(self._histories, (self._increment, step), strict=False):
+            history.append(increment)
+        self._slope.accept()
+        self._composition.accept()
+        self._guess.append(self._increment)
+        self._position.n += 1
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "memory": "fast" if self.fast else "exact",
+            "memory_error": self._histories[0].error,
+        }
+
+    def save(self, state: State) -> None:
+        state.numbers.update(n=self._position.n, fast=bool(self.fast))
+        for part, own in self._parts(state):
+            part.save(own)
+
+    def load(self, state: State) -> None:
+        self._position.n, self.fast = state.numbers["n"], state.numbers["fast"]
+        self.allocate()
+        for part, own in self._parts(state):
+            part.load(own)
+
+    def _parts(self, state: State) -> list[tuple[History | _Difference | Composition, State]]:
+        series = state.part("history"), state.part("clock").as_numbers()
+        return [
+            (self._slope, state.part("slope")),
+            (self._composition, state.part("operators")),
+            *zip(self._histories, series, strict=False),
+        ]

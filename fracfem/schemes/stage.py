@@ -1,0 +1,94 @@
+"""What a scheme is given, and what it gives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from fracfem.memory.kernels import AnyKernel, Kernel
+from fracfem.parallel import Array
+from fracfem.state import State
+
+# The Euclidean norms, over all ranks, of some dof vectors.
+type Norms = Callable[[Sequence[Array]], Array]
+type Term = tuple[float | Array, Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class TimeOperator:
+    """first·u' + below * u' + d/dt (above * (u' - u'(0))) + start(t)·u(0)
+
+    `below` holds the orders up to 1, and `above` those beyond, each less one. `start` is
+    the kernel `below` itself for the Riemann-Liouville operators, and otherwise absent.
+    """
+
+    name: str
+    first: float = 0.0
+    below: AnyKernel | None = None
+    above: Kernel | None = None
+    start: Kernel | None = None
+    is_increment: bool = False
+
+    @property
+    def highest_order(self) -> float:
+        if self.above is not None:
+            return 1 + float(self.above.orders.max())
+        if isinstance(self.below, Kernel) and not self.first:
+            return float(self.below.orders.max())
+        return 1.0
+
+    @property
+    def is_tempered(self) -> bool:
+        return isinstance(self.below, Kernel) and self.below.rate > 0
+
+    def weight_over(self, duration: float) -> float:
+        """About the w of a single step of this length."""
+        lag, width = np.zeros(()), np.asarray(duration)
+        weight = self.first / duration + self.is_increment
+        if isinstance(self.below, Kernel) and self.below.orders.shape[1] == 1:
+            weight += self.below.mean(lag, width)[0]
+        elif self.below is not None:
+            weight += duration**-0.5
+        if self.above is not None:
+            weight += self.above.mean(lag, width)[0] / duration
+        return float(weight)
+
+
+class Point(NamedTuple):
+    """The residual counts `weight` times at this time, with u = old value + share·d."""
+
+    weight: float
+    time: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One implicit solve for d = u(time) - old value. `terms` has (w, h) for each operator."""
+
+    time: float
+    points: tuple[Point, ...]
+    terms: list[Term]
+    guess: Array
+
+
+class Stepper(Protocol):
+    """A scheme with its memory on one mesh. Nothing lasting changes before `accept`."""
+
+    stages: int
+
+    def begin(self, start: float, stop: float, fresh: bool) -> None:
+        """Prepare a step; it is `fresh` if the data may have jumped at its start."""
+
+    def stage(self, index: int) -> Stage: ...
+
+    def record(self, index: int, increment: Array) -> None: ...
+
+    def accept(self) -> None: ...
+
+    def report(self) -> dict[str, Any]: ...
+
+    def save(self, state: State) -> None: ...
+
+    def load(self, state: State) -> None: ...

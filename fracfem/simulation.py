@@ -1,0 +1,281 @@
+"""Steps a problem through time."""
+
+import gc
+import itertools
+from contextlib import ExitStack
+from typing import Any, Self
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from fracfem.coarsening import Coarsening
+from fracfem.diagnostics import Diagnostics, outruns_step
+from fracfem.errors import InputError, SolveError
+from fracfem.level import Level
+from fracfem.problem import Problem
+from fracfem.schemes.auto import RungeKuttaStepper
+from fracfem.schemes.control import AdaptiveSteps, Control, GivenSteps, Step
+from fracfem.schemes.grids import Grid
+from fracfem.schemes.landmarks import Landmarks
+from fracfem.settings import Settings, extended
+from fracfem.solvers.linear import StageError
+from fracfem.solvers.two_grid import TwoGridSolver
+from fracfem.state import State
+from fracfem.switches import find_events
+
+_closed = itertools.count(1)
+
+
+class Simulation:
+    """`advance` until `finished`, then `close`. Everything here is collective.
+
+    With `coarse`, a nonlinear problem is solved by two-grid. With `tuned` false DOLFINx assembles
+    the whole residual each time, which is the reference for the tuned path.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        coarse: Problem | Mesh | None = None,
+        tuned: bool = True,
+    ) -> None:
+        self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
+        self.time, self.steps, self.solves, self.times = 0.0, 0, 0, [0.0]
+        self._old_time = 0.0
+        self._two_grid: TwoGridSolver | None = None
+        self._coarsening: Coarsening | None = None
+        with ExitStack() as cleanup:
+            self._fine = fine = Level(problem, settings, tuned, cleanup)
+            self._levels = [fine]
+            if coarse is not None and not fine.system.is_linear:
+                if not isinstance(coarse, Problem):
+                    self._coarsening = Coarsening(problem, fine.weak, coarse, cleanup)
+                    coarse = self._coarsening.problem
+                self._levels.append(Level(coarse, settings, tuned, cleanup))
+                self._two_grid = TwoGridSolver(self._levels[1].system, fine.linear)
+                cleanup.callback(self._two_grid.close)
+            self._control = self._new_control()
+            self._cleanup = cleanup.pop_all()
+        self.space, self.spaces = fine.space, [level.space for level in self._levels]
+        self._diagnostics = Diagnostics(settings, fine)
+        self._between: fem.Function | None = None
+        self.u = fem.Function(self.space.V, name="u")
+        self.space.assign(self.u, fine.value)
+
+    @property
+    def finished(self) -> bool:
+        return self.time >= self.settings.end
+
+    def advance(self) -> None:
+        """Take one step. After a SolveError the state is that of the last good one."""
+        if self._coarsening:
+            self._coarsening.refresh()
+        for level in self._levels:
+            level.system.refresh()
+        before = self._fine.increment
+        while True:
+            step = self._control.propose(self.time)
+            try:
+                with np.errstate(all="ignore"):
+                    delta = self._attempt(step)
+                    if self._judge(step):
+                        break
+            except StageError as error:
+                if not self._control.shrink(self.time, step):
+                    raise self._failure(step, str(error)) from None
+        for level in self._levels:
+            level.accept()
+        self._old_time, self.time, self.steps = self.time, step.time, self.steps + 1
+        self.space.assign(self.u, self._fine.value)
+        if self.settings.scheme != "auto":
+            self._diagnostics.check_start(self.steps)
+            if self.finished and self.steps > 3 and self._fine.is_centred:
+                self._diagnostics.check_ringing(before)
+        elif self.settings.steps is None:
+            self.times.append(self.time)
+        if self._two_grid:
+            coarse = self._levels[1]
+            self._diagnostics.check_two_grid(
+                self._two_grid, coarse, delta, self._old_time, self.time
+            )
+        if self.steps == 1:
+            self._check_options()
+
+    def _attempt(self, step: Step) -> Any:
+        for level in self._levels:
+            level.stepper.begin(self.time, step.last, step.fresh)
+        fine, solved_by_newton = self._fine, self._levels[-1]
+        for stage in range(fine.stepper.stages):
+            solved_by_newton.prepare(stage)
+            self.solves += not self._two_grid
+            delta = solved_by_newton.solve()
+            solved_by_newton.record(stage, delta)
+            if self._two_grid:
+                fine.prepare(stage)
+                self.solves += 1
+                delta = self._two_grid.solve(delta)
+                fine.record(stage, delta)
+        if outruns_step(solved_by_newton):
+            self._outrun(solved_by_newton, step)
+        return delta
+
+    def _outrun(self, level: Level, step: Step) -> None:
+        flipped = level.space.products(level.value, level.value + level.increment).min() < 0
+        if self.settings.scheme == "auto" or flipped:
+            raise StageError("the solution grows faster than the step can follow")
+        self._diagnostics.warn(
+            "outrun",
+            f"at t = {step.time:.4g} the reaction is faster than the step, so the answer may be "
+            "far off: use more steps, or the scheme auto without steps",
+        )
+
+    def _judge(self, step: Step) -> bool:
+        fine, control = self._fine, self._control
+        if not isinstance(control, AdaptiveSteps):
+            return control.judge(self.time, step, np.zeros(0), np.zeros(0))
+        assert isinstance(fine.stepper, RungeKuttaStepper)
+        error = fine.stepper.error()
+        error[fine.boundary.dofs] = 0
+        counted = [not name.endswith(".flux") for name in self.space.names]
+        errors, sizes = (self.space.sizes(v)[counted] for v in (error, fine.value + fine.increment))
+        if not np.isfinite([errors, sizes]).all():
+            raise StageError("the solution overflowed")
+        if control.is_stuck(self.time):
+            raise self._failure(step, "the tolerance cannot be met with any step")
+        return control.judge(self.time, step, errors, sizes)
+
+    def _failure(self, step: Step, cause: str) -> SolveError:
+        now, start = self.space.norms([self._fine.value, self._fine.start.value])
+        largest = self.comm.allreduce([float(np.abs(self._fine.value).max(initial=0))])
+        if self.settings.scheme != "auto":
+            return SolveError(
+                f"the step from t = {self.time:.6g} to {step.time:.6g} failed: {cause}. If the "
+                "solution does not blow up there, use more steps, or the scheme auto without steps"
+            )
+        if now > 30 * start and self.steps and "NaN" not in cause:
+            return SolveError(
+                f"the solution blows up at t = {self.time:.6g}, where it has reached "
+                f"{max(largest):.3g}: check the signs in the equation, or end the run earlier"
+            )
+        return SolveError(
+            f"no step from t = {self.time:.6g} succeeds, however short: {cause}. Check that the "
+            "equation and its data are defined there"
+        )
+
+    def _new_control(self) -> Control:
+        settings, fine = self.settings, self._fine
+        grid = Grid(settings.end, settings.steps or 1, settings.grading)
+        if settings.scheme != "auto":
+            return GivenSteps(grid, None)
+        data = [*fine.boundary.values, *(p.key for p in fine.weak.placeholders)]
+        sources = [fine.weak.form, *(value for value in data if isinstance(value, Expr))]
+        switches, peaks = find_events(sources, fine.weak.t, settings.end)
+        if settings.steps:
+            return GivenSteps(grid, Landmarks(settings.end, settings.stops, switches))
+        landmarks = Landmarks(settings.end, [*settings.stops, *peaks], switches)
+        # From a non-zero start, a Riemann-Liouville term of order b acts like one of order a - b.
+        onsets = [op.highest_order for op in fine.weak.operators if op.start is not None]
+        onset = max([0, *(order for order in onsets if order < fine.order)])
+        order = max(fine.order, 0)
+        if any(op.is_tempered for op in fine.weak.operators):
+            order = max(order, 1)
+        first = order - onset * bool(fine.space.norms([fine.value])[0])
+        return AdaptiveSteps(settings.end, settings.tolerance, landmarks, order, first)
+
+    def _check_options(self) -> None:
+        used: set[str] = set()
+        for level in self._levels:
+            parts = level.linear, level.linear.preconditioning.current, level.newton
+            used.update(*(getattr(part, "used_options", ()) for part in parts))
+        options = self._fine.linear.options
+        idle = self._levels[-1].newton is None
+        if unused := [k for k in options if k not in used and not (idle and k.startswith("snes_"))]:
+            self._diagnostics.warn("options", f"PETSc did not use the option {', '.join(unused)}")
+
+    def at(self, time: float) -> fem.Function:
+        """The solution within the last step, interpolated linearly. The next call overwrites it."""
+        if time >= self.time or self._old_time == self.time:
+            return self.u
+        self._between = self._between if self._between is not None else fem.Function(self.space.V)
+        back = (self.time - time) / (self.time - self._old_time)
+        self.space.assign(self._between, self._fine.value - back * self._fine.increment)
+        return self._between
+
+    def report(self) -> dict[str, Any]:
+        linear, newton = self._fine.linear, self._levels[-1].newton
+        kind = "linear" if self._fine.system.is_linear else "newton"
+        report = {
+            "scheme": self.settings.scheme,
+            **self._fine.stepper.report(),
+            "solver": "two-grid" if self._two_grid else kind,
+            "preconditioner": linear.preconditioning.current.name,
+            "preconditioner_setups": linear.preconditioning.renewals,
+            "linear_iterations": linear.iterations,
+            "newton_iterations": newton.iterations if newton else 0,
+        }
+        if self._two_grid:
+            report["coarse_dofs"] = self.spaces[1].size
+            report["two_grid_error"] = self._diagnostics.two_grid_error
+        return report
+
+    def snapshot(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Numbers, and for each of `spaces` the dof vectors, from which `restore` continues."""
+        settings = self.settings
+        numbers = {"time": self.time, "steps": self.steps, "solves": self.solves}
+        numbers |= {"end": settings.end, "grid_steps": settings.steps, "scheme": settings.scheme}
+        numbers |= {"grading": settings.grading}
+        arrays: list[dict[str, Any]] = [{} for _ in self._levels]
+        for part, state in self._parts(numbers, arrays):
+            part.save(state)
+        return numbers, arrays
+
+    def restore(self, numbers: dict[str, Any], arrays: list[dict[str, Any]]) -> None:
+        settings = self.settings
+        saved = Settings(
+            numbers["end"], numbers["grid_steps"], numbers["scheme"], numbers["grading"]
+        )
+        saved = extended(saved, settings.end)
+        grids = [(s.scheme, s.steps, s.grading) for s in (saved, settings)]
+        if grids[0] != grids[1] or len(arrays) != len(self._levels):
+            raise InputError(
+                "a run can be continued only with its own scheme, solver and time grid"
+            )
+        try:
+            for part, state in self._parts(numbers, arrays):
+                part.load(state)
+        except KeyError as error:
+            raise InputError(f"the saved state lacks {error}: it is of another equation") from None
+        self.time, self.steps, self.solves = numbers["time"], numbers["steps"], numbers["solves"]
+        self.times, self._old_time = [self.time], self.time
+        self.space.assign(self.u, self._fine.value)
+
+    def _parts(self, numbers: dict[str, Any], arrays: list[dict[str, Any]]) -> list[Any]:
+        own = State(numbers, {})
+        parts = [(self._control, own.part("control")), (self._diagnostics, own.part("checks"))]
+        for name, level, vectors in zip(("fine", "coarse"), self._levels, arrays, strict=False):
+            parts.append((level, State(own.part(name).numbers, vectors)))
+        return parts
+
+    def close(self) -> None:
+        """Free the PETSc objects. `u` and the counts stay."""
+        self._cleanup.close()
+        PETSc.garbage_cleanup(self.comm)
+        # DOLFINx objects in reference cycles hold MPI communicators, of which there are few.
+        if next(_closed) % 8 == 0:
+            gc.collect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # Freeing is collective, and an unexpected error may have been raised on this rank alone.
+        if kind is None or self.comm.size == 1 or issubclass(kind, _ON_ALL_RANKS):
+            self.close()
+
+
+_ON_ALL_RANKS = (InputError, SolveError, GeneratorExit, OSError)

@@ -1,0 +1,129 @@
+"""The free dofs of a box as a tensor, in slabs, so that each axis in turn is whole on a rank."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from fracfem.assembly.tables import line_element
+from fracfem.geometry import is_simplex
+from fracfem.parallel import Array
+from fracfem.solvers.lines import Line
+from fracfem.space import Space
+
+
+class Lattice:
+    """Tensor axis 0 is the last coordinate. A rank holds some of axis 0, or across, of axis 1."""
+
+    def __init__(self, space: Space, lines: list[Line], dofs: Any, places: Any) -> None:
+        self.lines, self._comm, self._owned = lines, space.comm, space.owned
+        self.shape = tuple(line.size for line in lines)
+        cuts = [np.linspace(0, n, space.comm.size + 1).astype(int) for n in self.shape[:2]]
+        self._rows, self._columns = (list(map(slice, c[:-1], c[1:])) for c in cuts)
+        self.rows, self.columns = self._rows[space.comm.rank], self._columns[space.comm.rank]
+        self._slab_shape = (self.rows.stop - self.rows.start, *self.shape[1:])
+        self._across_shape = (
+            self.shape[0],
+            self.columns.stop - self.columns.start,
+            *self.shape[2:],
+        )
+        self._dofs, self._places = dofs, places
+        self._petsc: list[Any] = []
+        if space.comm.size == 1:
+            self._order = np.empty(len(dofs), np.intp)
+            self._order[places] = dofs
+            return
+        sizes = int(np.prod(self._slab_shape)), int(np.prod(self.shape))
+        slab = PETSc.Vec().createMPI(sizes, comm=space.comm)
+        vector = PETSc.Vec().createMPI((space.owned, space.size), comm=space.comm)
+        source, target = (
+            PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=space.comm)
+            for indices in (dofs + vector.getOwnershipRange()[0], places)
+        )
+        self._petsc = [PETSc.Scatter().create(vector, source, slab, target), vector, slab]
+        source.destroy()
+        target.destroy()
+
+    def to_slab(self, values: Array) -> Array:
+        if not self._petsc:
+            return values.take(self._order).reshape(self.shape)
+        scatter, vector, slab = self._petsc
+        vector.placeArray(values if values.flags.writeable else values.copy())
+        scatter.scatter(vector, slab)
+        vector.resetArray()
+        return slab.array.reshape(self._slab_shape)
+
+    def from_slab(self, tensor: Array, out: Array) -> None:
+        out.fill(0)
+        if not self._petsc:
+            out[self._order] = tensor.ravel()
+            return
+        scatter, vector, slab = self._petsc
+        vector.placeArray(out)
+        slab.placeArray(np.ascontiguousarray(tensor).ravel())
+        scatter.scatter(slab, vector, mode=PETSc.ScatterMode.REVERSE)
+        vector.resetArray()
+        slab.resetArray()
+
+    def along_first_axis(self, slab: Array, operation: Callable[[Array], Array]) -> Array:
+        """Apply an operation that needs whole lines of axis 0, between two transpositions."""
+        if not self._petsc:
+            return operation(slab)
+        depth = int(np.prod(self.shape[2:]))
+        sent = [len(slab) * (c.stop - c.start) * depth for c in self._columns]
+        received = [(r.stop - r.start) * self._across_shape[1] * depth for r in self._rows]
+        packed, across = np.empty(slab.size), np.empty(self._across_shape)
+        pieces = np.split(packed, np.cumsum(sent)[:-1])
+        for piece, columns in zip(pieces, self._columns, strict=True):
+            piece.reshape(slab[:, columns].shape)[:] = slab[:, columns]
+        self._comm.Alltoallv([packed, sent], [across, received])
+        self._comm.Alltoallv([np.ascontiguousarray(operation(across)), received], [packed, sent])
+        for piece, columns in zip(pieces, self._columns, strict=True):
+            slab[:, columns] = piece.reshape(slab[:, columns].shape)
+        return slab
+
+    def product(self, factors: list[Array]) -> Array:
+        """The dof vector of the outer product of one vector for each axis."""
+        tensor = factors[0][self.rows]
+        for factor in factors[1:]:
+            tensor = np.multiply.outer(tensor, factor)
+        values = np.empty(self._owned)
+        self.from_slab(tensor, values)
+        return values
+
+    def close(self) -> None:
+        for petsc_object in self._petsc:
+            petsc_object.destroy()
+
+
+def find_lattice(space: Space, fixed_dofs: Any) -> Lattice | None:
+    """The lattice, if one scalar field lives on a box whose faces are each free or fixed."""
+    box, mesh = space.box, space.mesh
+    if box is None or len(box.cells) == 1 or space.is_mixed or len(space.components) != 1:
+        return None
+    (component,) = space.components
+    if component.element.discontinuous or (is_simplex(mesh) and space.degree > 1):
+        return None
+    element = line_element(component.element)
+    between = np.sort(element.points[:, 0])
+    x = space.nodes(component)[1]
+    fixed = np.zeros(space.owned, bool)
+    fixed[fixed_dofs] = True
+    explained, places, lines = np.zeros_like(fixed), np.zeros(space.owned, np.int64), []
+    for axis in reversed(range(len(box.cells))):
+        cell, offset = np.divmod((x[:, axis] - box.low[axis]) / box.spacing[axis], 1)
+        index = cell.astype(np.int64) * space.degree
+        index += np.searchsorted((between[1:] + between[:-1]) / 2, offset)
+        faces = index == 0, index == box.cells[axis] * space.degree
+        ends = [space.comm.allreduce(bool(fixed[face].all()), op=MPI.LAND) for face in faces]
+        for face, is_fixed in zip(faces, ends, strict=True):
+            explained |= face & is_fixed
+        lines.append(Line(element, box.cells[axis], *ends))
+        places = places * lines[-1].size + index - ends[0]
+    fits = space.comm.allreduce(bool((explained == fixed).all()), op=MPI.LAND)
+    if not fits or not all(line.size for line in lines):
+        return None
+    return Lattice(space, lines, np.flatnonzero(~fixed), places[~fixed])

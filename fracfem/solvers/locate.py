@@ -1,0 +1,89 @@
+"""Finds the cell, and the place in it, that is nearest to each of many points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fracfem.geometry import is_simplex, map_basis, map_element
+from fracfem.parallel import Array
+
+_CHUNK = 20_000
+_INSIDE = 1e-9
+
+
+class Located(NamedTuple):
+    """`distance` is zero for a point in its cell, and infinite if the rank has no cell."""
+
+    cells: NDArray[np.int32]
+    reference: Array
+    distance: Array
+    cell_size: Array
+
+
+def locate(mesh: Mesh, points: Array) -> Located:
+    """Search the cells that this rank owns. Not collective."""
+    dim, count = mesh.topology.dim, len(points)
+    found = Located(
+        np.zeros(count, np.int32), np.zeros((count, dim)), np.full(count, np.inf), np.ones(count)
+    )
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    if not len(owned) or not count:
+        return found
+    padding = 1e-10 * np.ptp(mesh.geometry.x, axis=0).max()
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+    for start in range(0, count, _CHUNK):
+        hits = geometry.compute_collisions_points(tree, points[start : start + _CHUNK])
+        first, stop = hits.offsets[:-1].copy(), hits.offsets[1:]
+        while len(
+            left := np.flatnonzero((first < stop) & (found.distance[start:][: len(stop)] > 0))
+        ):
+            _try(mesh, points, start + left, hits.array[first[left]], found)
+            first += 1
+    if len(missed := np.flatnonzero(found.distance > 0)):
+        from scipy.spatial import KDTree
+
+        midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0][owned]].mean(axis=1)
+        nearest = KDTree(midpoints).query(points[missed], [*range(1, min(len(owned), 8) + 1)])[1]
+        for cells in nearest.T:
+            _try(mesh, points, missed, cells, found)
+    return found
+
+
+def _try(mesh: Mesh, points: Array, which: NDArray, cells: NDArray, found: Located) -> None:
+    """Keep these cells for the points to which they are nearer than the best so far."""
+    dim, gdim, simplex = mesh.topology.dim, mesh.geometry.dim, is_simplex(mesh)
+    nodes = mesh.geometry.x[:, :gdim][mesh.geometry.dofmaps[0][cells]]
+    target, nodes = points[which, :gdim] - nodes[:, 0], nodes - nodes[:, :1]
+    X = np.full((1, dim), 1 / (dim + 1) if simplex else 0.5)
+    for _ in range(20):
+        basis = map_basis(mesh, X, 1).transpose(1, 0, 2)
+        mapped = basis @ nodes
+        step = _least_squares(mapped[:, 1:], target - mapped[:, 0])
+        X = np.clip(X + step, -1, 2)
+        inside_reach = (np.abs(X - 0.5) < 1.5).all(axis=1)
+        if (simplex and map_element(mesh).degree == 1) or not (
+            np.abs(step[inside_reach]) > 1e-13
+        ).any():
+            break
+    clamped = np.clip(X, 0, 1)
+    if simplex:
+        clamped /= np.maximum(1, clamped.sum(axis=1, keepdims=True))
+    offset = np.einsum("pn,png->pg", map_basis(mesh, clamped)[0], nodes) - target
+    size = np.abs(nodes).reshape(len(nodes), -1).max(axis=1)
+    distance = np.sqrt(np.einsum("pg,pg->p", offset, offset))
+    distance[distance <= _INSIDE * size] = 0
+    better = distance < found.distance[which]
+    for best, values in zip(found, (cells, clamped, distance, size), strict=True):
+        best[which[better]] = values[better]
+
+
+def _least_squares(tangents: Array, offset: Array) -> Array:
+    """The step in the reference cell whose image is nearest to the offset."""
+    gram = tangents @ tangents.transpose(0, 2, 1)
+    diagonal = np.einsum("pii->pi", gram)
+    diagonal *= 1 + 1e-15  # a curved map may be singular outside its cell
+    diagonal += 1e-300
+    return np.linalg.solve(gram, tangents @ offset[..., None])[..., 0]

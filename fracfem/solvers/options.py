@@ -1,0 +1,28 @@
+"""Hands options to PETSc objects without leaving them in its global database."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+_serial = itertools.count()
+
+
+def new_prefix() -> str:
+    return f"fracfem{next(_serial)}_"
+
+
+@contextmanager
+def petsc_options(prefix: str, options: Mapping[str, Any]) -> Iterator[set[str]]:
+    """Yields a set, which afterwards holds the options that PETSc read."""
+    database, used = PETSc.Options(prefix), set()
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield used
+    finally:
+        used.update(key for key in options if database.used(key))
+        for key in options:
+            del database[key]

@@ -1,0 +1,119 @@
+"""Chooses a preconditioner, and decides when to renew or replace it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from fracfem.parallel import Array
+from fracfem.solvers import assembled
+from fracfem.solvers.assembled import Assembled, factors_are_cheap
+from fracfem.solvers.lattice import find_lattice
+from fracfem.solvers.system import StageSystem
+from fracfem.solvers.tensor import Diagonalisation, Sweeps
+
+_SMALLEST_LATTICE = 200
+_LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
+_TRIAL_ITERATIONS = 40
+
+
+class Preconditioner(Protocol):
+    name: str
+    renewal_cost: float  # in iterations
+
+    @property
+    def is_exact(self) -> bool: ...
+
+    def renew(self) -> None:
+        """Build it for the present Jacobian."""
+
+    def follow(self) -> bool:
+        """Adapt to new weights if that is cheap, and say whether it is still of use."""
+
+    def apply(self, residual: Array, out: Array) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Preconditioning:
+    """Renews once the iterations lost to a stale preconditioner have cost as much as a new one.
+
+    Only counts decide, never the clock, so every rank and every run decides alike.
+    """
+
+    def __init__(self, system: StageSystem, custom: Mapping[str, Any]) -> None:
+        self._system, self._custom = system, custom
+        self._stronger = self._assembled_choices()
+        self.current = self._on_box() or self._next()
+        self.renewals = self._iterations = 0
+        self._digits = self._lost = 0.0
+        self._fresh_rate: float | None = None
+        self._revision = -1
+
+    def update(self, renew: bool = False) -> None:
+        """Call when the Jacobian has changed."""
+        if self._is_slow() and self._stronger:
+            self.strengthen()
+        due = renew or self._lost > self.current.renewal_cost
+        if due or self._revision != self._system.revision or not self.current.follow():
+            self._revision = -1
+            self.current.renew()
+            self._revision, self._lost, self._fresh_rate = self._system.revision, 0.0, None
+            self.renewals += 1
+
+    def observe(self, iterations: int, digits: float) -> None:
+        """Note that a solve gained so many digits."""
+        if not iterations or not digits > 0:
+            return
+        self._iterations += iterations
+        self._digits += digits
+        if self._fresh_rate is None:
+            self._fresh_rate = digits / iterations
+        self._lost += max(0, iterations - math.ceil(digits / self._fresh_rate - 1e-9))
+
+    def strengthen(self) -> bool:
+        """Move on to a sturdier kind, if there is one."""
+        if not self._stronger:
+            return False
+        self.current.close()
+        self.current = self._next()
+        self._revision, self._iterations, self._digits = -1, 0, 0.0
+        return True
+
+    def _is_slow(self) -> bool:
+        """Whether a box's coefficients vary too much for a constant-coefficient inverse."""
+        if not isinstance(self.current, Diagonalisation) or self._iterations < _TRIAL_ITERATIONS:
+            return False
+        least = 0.8 if self._stronger[0] == assembled.FACTORS else 0.2
+        rate, self._iterations, self._digits = self._digits / self._iterations, 0, 0.0
+        return rate < least
+
+    def _on_box(self) -> Preconditioner | None:
+        system = self._system
+        splits = any(operator.is_increment for operator in system.weak.operators)
+        if self._custom or (system.space.size < _SMALLEST_LATTICE and not splits):
+            return None
+        lattice = find_lattice(system.space, system.boundary.dofs)
+        if lattice is None:
+            return None
+        if splits:
+            return Sweeps(system, lattice)
+        if all(line.can_transform for line in lattice.lines):
+            return Diagonalisation(system, lattice)
+        lattice.close()
+        return None
+
+    def _assembled_choices(self) -> list[str]:
+        space = self._system.space
+        if self._custom:
+            return [assembled.CUSTOM]
+        has_flux = not all(map(space.is_lagrange, range(len(space.names))))
+        cheap = factors_are_cheap(space.size, space)
+        if space.is_mixed and (has_flux or not cheap):
+            first = assembled.BLOCKS
+        else:
+            first = assembled.FACTORS if cheap or has_flux else assembled.MULTIGRID
+        fits = space.size <= _LARGEST_PIVOTED[space.mesh.topology.dim]
+        return [first] + [assembled.PIVOTED] * fits
+
+    def _next(self) -> Preconditioner:
+        return Assembled(self._system, self._stronger.pop(0), self._custom)

@@ -1,0 +1,185 @@
+"""The algebraic system of one stage, in the correction δ to the guessed increment."""
+
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fracfem.assembly.equations import Equations
+from fracfem.assembly.rest import Rest
+from fracfem.boundary import Boundary
+from fracfem.parallel import Array
+from fracfem.schemes.stage import Point, Stage, Term
+from fracfem.weak_form import WeakForm
+
+
+@dataclass
+class RestAtPoint:
+    """The rest at one time. Its slots hold `guessed + weights·δ`, and it is linearised `about`."""
+
+    rest: Rest
+    point: Point
+    weights: list[float | Array]
+    guessed: list[Array]
+    about: list[Array] = field(default_factory=list)
+
+    def values(self, delta: Array) -> list[Array]:
+        return [z + w * delta for z, w in zip(self.guessed, self.weights, strict=True)]
+
+
+class StageSystem:
+    """F(δ) = known + Σ weight·A·δ + rest(δ), with δ and F zero on the Dirichlet dofs.
+
+    Arrays hold owned dofs. All methods are collective.
+    """
+
+    def __init__(self, weak: WeakForm, boundary: Boundary, centred: bool, tuned: bool) -> None:
+        self.weak, self.space, self.boundary = weak, weak.space, boundary
+        # An equation with no time operator would oscillate if it held only halfway through a step.
+        forms = weak.split_constraints() if centred else (weak.form, None)
+        self._equations = [Equations(form, weak, tuned) for form in forms if form is not None]
+        self.is_linear = all(equations.is_linear for equations in self._equations)
+        self.matrices = [matrix for equations in self._equations for matrix in equations.matrices]
+        self.revision = 0
+        self.rests: list[RestAtPoint] = []
+        self.guess, self._known = np.zeros(self.space.owned), np.zeros(self.space.owned)
+        self._factors = np.zeros((len(self.matrices), len(weak.slots)))
+        self._loaded: list[Array] | None = None
+        self._x = PETSc.Vec().createMPI((self.space.owned, self.space.size), comm=self.space.comm)
+        self._y = self._x.duplicate()
+        self._x_values, self._y_values = self._x.array, self._y.array
+
+    def refresh(self) -> None:
+        self.revision += sum(equations.refresh() for equations in self._equations)
+
+    def prepare(self, stage: Stage, old: Array) -> None:
+        """Do all that does not depend on δ."""
+        self.guess = guess = stage.guess
+        guess[self.boundary.dofs] = self.boundary.at(stage.time) - old[self.boundary.dofs]
+        operators = [w * guess if h is None else w * guess + h for w, h in stage.terms]
+        self._slot_weights = [1.0, *(w for w, _ in stage.terms)]
+        self._set_step_weights(stage)
+        self.rests, self._loaded, factors = [], None, []
+        self._known.fill(0)
+        for equations, points in zip(
+            self._equations, (stage.points, (Point(1.0, stage.time, 1.0),)), strict=False
+        ):
+            factors.append(np.zeros((len(equations.matrices), len(self._slot_weights))))
+            for point in points:
+                terms: list[Term] = [(point.share, old + point.share * guess)]
+                terms += zip(self._slot_weights[1:], operators, strict=True)
+                factors[-1] += self._add_point(equations, point, terms)
+        self._factors = np.concatenate(factors)
+        self.weights = self.weights_for(self._slot_weights)
+
+    def weights_for(self, slot_weights: list[float | Array]) -> Array:
+        """The factor of each matrix in the Jacobian, if δ entered the slots with these weights."""
+        return self._factors @ [0.0 if np.ndim(w) else w for w in slot_weights]
+
+    @property
+    def time_weights(self) -> Array:
+        """The share of `weights` that comes from the time operators."""
+        return self.weights_for([0.0, *self._slot_weights[1:]])
+
+    def _set_step_weights(self, stage: Stage) -> None:
+        if symbols := self.weak.u.step_weights:
+            weights = [sum(p.weight * p.share for p in stage.points), *self._slot_weights[1:]]
+            for slot, weight in zip(self.weak.slots, weights, strict=True):
+                if slot.count() in symbols:
+                    symbols[slot.count()].value = weight
+
+    def _add_point(self, equations: Equations, point: Point, terms: list) -> Array:
+        self.weak.t.set(point.time)
+        factors, amounts = equations.scalars()
+        factors *= point.weight
+        if len(amounts):
+            self._known += (point.weight * amounts) @ equations.sources
+        for matrix, row in zip(equations.matrices, factors.tolist(), strict=True):
+            parts = [(factor, z) for factor, (_, z) in zip(row, terms, strict=True) if factor]
+            if parts:
+                np.multiply(*parts[0], out=self._x_values)
+                for factor, z in parts[1:]:
+                    self._x_values += factor * z
+                self._known += self._times(matrix)
+        if equations.forcing:
+            self._known += point.weight * equations.forcing()
+        if rest := equations.rest:
+            weights, values = zip(*(terms[slot] for slot in rest.slots), strict=True)
+            if rest.slots == [0] and not point.share:
+                rest.load(values)
+                self._known += point.weight * rest.value()
+            else:
+                self.rests.append(RestAtPoint(rest, point, list(weights), list(values)))
+        factors[:, 0] *= point.share
+        return factors
+
+    def residual(self, delta: Array | None, out: Array) -> None:
+        """F(δ), with None for δ = 0. The Jacobian is then the one at δ."""
+        out[:] = self._known
+        if delta is not None:
+            self._add_linear(self.weights, delta, out)
+        for part in self.rests:
+            part.about = part.guessed if delta is None else part.values(delta)
+            out += _scaled(part.point.weight, self._load(part).value())
+        out[self.boundary.dofs] = 0
+
+    def linearised_residual(self, about: list[list[Array]], out: Array) -> None:
+        """F(0), with each of `rests` linearised about given values of its slots."""
+        out[:] = self._known
+        for part, values in zip(self.rests, about, strict=True):
+            part.about = values
+            offsets = [z - base for z, base in zip(part.guessed, values, strict=True)]
+            out += _scaled(part.point.weight, self._load(part).tangent(offsets, with_value=True))
+        out[self.boundary.dofs] = 0
+
+    def apply(self, delta: Array, out: Array, weights: Array | None = None) -> None:
+        """The Jacobian times δ, with no matrix assembled, and perhaps with other `weights`."""
+        out.fill(0)
+        self._add_linear(self.weights if weights is None else weights, delta, out)
+        for part in self.rests:
+            directions = [_scaled(w * part.point.weight, delta) for w in part.weights]
+            out += self._load(part).tangent(directions)
+        out[self.boundary.dofs] = 0
+
+    def apply_linear(self, weights: Array, delta: Array) -> Array:
+        out = np.zeros_like(delta)
+        self._add_linear(weights, delta, out)
+        return out
+
+    def jacobian_terms(self) -> list[tuple[float, PETSc.Mat]]:
+        """Matrices whose weighted sum is the Jacobian, before the Dirichlet rows are set."""
+        terms = list(zip(self.weights, self.matrices, strict=True))
+        for part in self.rests:
+            if (matrix := self._load(part).matrix(part.weights)) is not None:
+                terms.append((part.point.weight, matrix))
+        return terms
+
+    def _load(self, part: RestAtPoint) -> Rest:
+        if self._loaded is not part.about:
+            self.weak.t.set(part.point.time)
+            part.rest.load(part.about)
+            self._loaded = part.about
+        return part.rest
+
+    def _add_linear(self, weights: Array, delta: Array, out: Array) -> None:
+        self._x_values[:] = delta
+        for weight, matrix in zip(weights.tolist(), self.matrices, strict=True):
+            if weight:
+                product = self._times(matrix)
+                product *= weight
+                out += product
+
+    def _times(self, matrix: PETSc.Mat) -> Array:
+        matrix.mult(self._x, self._y)
+        return self._y_values
+
+    def close(self) -> None:
+        self._x.destroy()
+        self._y.destroy()
+        for equations in self._equations:
+            equations.close()
+
+
+def _scaled(factor: float | Array, values: Array | float) -> Array:
+    return values if isinstance(factor, float) and factor == 1 else factor * values  # type: ignore[return-value]

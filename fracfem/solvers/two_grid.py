@@ -1,0 +1,62 @@
+"""Two-grid: Newton on the coarse mesh, then one linear solve on the fine mesh.
+
+    F(U) + F'(U)·(u - U) = 0,    with U the coarse solution
+
+What this leaves out is of the size (u - U)².
+"""
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.parallel import Array
+from fracfem.solvers.linear import LinearSolver
+from fracfem.solvers.system import StageSystem
+from fracfem.solvers.transfer import Transfer
+
+
+class TwoGridSolver:
+    def __init__(self, coarse: StageSystem, fine: LinearSolver) -> None:
+        self._coarse, self._fine, self._linear = coarse, fine.system, fine
+        self.transfer = Transfer(coarse.space, self._fine.space)
+        if self.transfer.farthest > 1:
+            self.transfer.close()
+            raise InputError(
+                "the coarse mesh does not cover the fine one: a fine node is "
+                f"{self.transfer.farthest:.3g} coarse cells away from it"
+            )
+
+    def solve(self, coarse_delta: Array) -> Array:
+        """δ on the fine mesh. A flux is linearised about its own guess, not transferred."""
+        about = [
+            list(map(self.transfer, coarse.values(coarse_delta), fine.guessed))
+            for coarse, fine in zip(self._coarse.rests, self._fine.rests, strict=True)
+        ]
+        self._fine.linearised_residual(about, self._linear.b.array)
+        return self._linear.solve()
+
+    def linearisation_error(self, delta: Array, elapsed: float) -> Array:
+        """An estimate of the distance from Newton's solution, as a root mean square by field.
+
+        A Newton correction gives the error that one step adds. It builds up until diffusion
+        takes it away again, so it is scaled from this step's stiffness to that of one step over
+        all the time `elapsed`.
+        """
+        system, space = self._fine, self._fine.space
+        residual, error, image = (np.empty_like(delta) for _ in range(3))
+        system.residual(delta, residual)
+        self._linear.preconditioning.current.apply(residual, error)
+        long_step = [operator.weight_over(elapsed) for operator in system.weak.operators]
+        stiffness = []
+        for weights in (system.weights, system.weights_for([1.0, *long_step])):
+            system.apply(error, image, weights)
+            stiffness.append(space.products(error, image))
+        inertia = system.apply_linear(system.weights_for([0.0, *long_step]), error)
+        inertia = space.products(error, inertia)
+        evolves = inertia != 0
+        sign = np.sign(inertia[evolves])
+        resistance = np.maximum(sign * stiffness[1][evolves], sign * inertia[evolves])
+        build_up = (sign * stiffness[0][evolves] / resistance).max(initial=1.0)
+        return build_up * space.sizes(error)
+
+    def close(self) -> None:
+        self.transfer.close()
