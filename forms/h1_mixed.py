@@ -39,10 +39,8 @@ def residual(
     """`boundary_values` says of each value given on the boundary whether it can differ from 0."""
     (u, sigma), (w, tau), K = trial, test, equation.diffusivity
     rate = sum(D(u) for D in equation.time_terms)
-    rate_gradient = sum(D(gradient(K, sigma)) for D in equation.time_terms)
-    rate_gradient += sum(
-        D.slope * D.operator(u) for D in equation.time_terms if D.slope is not None
-    )
+    product_rule = [D.slope * D.operator(u) for D in equation.time_terms if D.slope is not None]
+    rate_gradient = sum([D(gradient(K, sigma)) for D in equation.time_terms] + product_rule)
     supply = (sum(R(div(sigma)) for R in equation.flux_terms) + equation.source) / equation.capacity
 
     F = (dot(rate_gradient, tau) + supply * div(tau) + dot(K * grad(u) - sigma, grad(w))) * dx

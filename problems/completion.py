@@ -35,7 +35,10 @@ def complete(unknowns: list[Unknown], scope: Scope, samples: Samples, domain: Do
         with located(f"{unknown.key}.manufactured"):
             equation = manufactured.without_singular_start(unknown.equation, charged)
             inflows = list(unknown.inflows.values())
-            unknown.equation, inflows = manufactured.with_source(equation, inflows, solutions)
+            embedded = domain.mesh.topology.dim < domain.mesh.geometry.dim
+            unknown.equation, inflows = manufactured.with_source(
+                equation, inflows, solutions, embedded
+            )
             unknown.inflows = dict(zip(unknown.inflows, inflows, strict=True))
 
 

@@ -4,6 +4,7 @@ import copy
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from fracfem.problems.formulas.syntax import comma_advice
 from fracfem.problems.formulas.tokens import canonical
 from fracfem.problems.messages import shown
 from fracfem.problems.repair import repaired
-from fracfem.problems.text import decode
+from fracfem.problems.text import decode, is_legacy
 
 MAX_BYTES = 1_000_000
 MAX_DOTS = 2000
@@ -32,7 +33,11 @@ def read(path: Path) -> Document:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} passes the limit of {MAX_BYTES} bytes for a problem file")
-    return loads(decode(data, path), path)
+    document = loads(decode(data, path), path)
+    if is_legacy(data) and not repr(document).isascii():
+        message = f"{path} is not UTF-8, and was read as Windows-1252: check its title and names"
+        warnings.warn(message, UnicodeWarning, stacklevel=1)
+    return document
 
 
 def loads(text: str, name: object) -> Document:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracfem.errors import InputError
 from fracfem.problems.arrangement import Equation, summands
-from fracfem.problems.formulas.calculus import partial
+from fracfem.problems.formulas.calculus import derivative, partial
 from fracfem.problems.formulas.expression import AXES, JUMP, ONE, ZERO, Expr, add, rewrite
 from fracfem.problems.formulas.fractional import of_known
 from fracfem.problems.formulas.leaves import Field, fields, normal
@@ -39,13 +39,18 @@ class Solutions:
 
 
 def with_source(
-    equation: Equation, inflows: list[tuple[Tags, Expr]], solutions: Solutions
+    equation: Equation, inflows: list[tuple[Tags, Expr]], solutions: Solutions, embedded: bool
 ) -> tuple[Equation, list[tuple[Tags, Expr]]]:
-    """Subtract from the equation, and from its boundary fluxes, their values at the solution."""
+    """Subtract from the equation, and from its boundary fluxes, their values at the solution.
+
+    `embedded` is for a mesh of lines or surfaces in a space of more dimensions.
+    """
+    if embedded:
+        _require_isotropic(equation, [g for _, g in inflows])
     terms = _unknown_part(equation.terms)
     exact_flux = [solutions(q) for q in equation.flux]
     inflows = [(tags, _unknown_part(g) - solutions(_unknown_part(g))) for tags, g in inflows]
-    if needs_weak_source(equation, exact_flux):
+    if embedded or _needs_weak_source(equation, exact_flux):
         flux = tuple(q - exact for q, exact in zip(equation.flux, exact_flux, strict=True))
         return replace(equation, terms=terms - solutions(terms), flux=flux), inflows
     source = solutions(terms) - add(*(partial(q, axis) for axis, q in enumerate(exact_flux)))
@@ -53,10 +58,28 @@ def with_source(
     return replace(equation, terms=terms - source), [(tags, g + through) for tags, g in inflows]
 
 
-def needs_weak_source(equation: Equation, exact_flux: list[Expr]) -> bool:
+def _needs_weak_source(equation: Equation, exact_flux: list[Expr]) -> bool:
     """Whether the exact flux has no divergence that is a function, or none that can be written."""
     operators = [field.operator for field in fields(*equation.flux) if field.operator]
     return any(JUMP in q.marks for q in exact_flux) or any(o.varies_in_space for o in operators)
+
+
+def _require_isotropic(equation: Equation, inflows: list[Expr]) -> None:
+    """Formulas have gradients in all of space. Only grad(u)·grad(v) drops their normal part."""
+    slopes = [
+        {(replace(f, axes=()), f.axes == (axis,), derivative(q, f.expr())) for f in _sloped(q)}
+        for axis, q in enumerate(equation.flux)
+    ]
+    isotropic = all(row == slopes[0] and all(along for _, along, _ in row) for row in slopes)
+    if not isotropic or _sloped(equation.terms, *inflows):
+        raise InputError(
+            "on lines in a plane or surfaces in space, grad can occur only as div(k*grad(u)) with "
+            "a scalar k. Write the source yourself, and give the solution as `exact`"
+        )
+
+
+def _sloped(*roots: Expr) -> list[Field]:
+    return [field for field in fields(*roots) if field.axes]
 
 
 def _unknown_part(expr: Expr) -> Expr:

@@ -32,6 +32,8 @@ class Flux:
 
     def __init__(self, unknown: Unknown, domain: Domain, samples: Samples) -> None:
         self.unknown, self.axes = unknown, range(len(unknown.equation.flux))
+        if domain.mesh.topology.dim < domain.mesh.geometry.dim:
+            raise _unable("a mesh of lines in a plane, or of surfaces in space")
         self.found = structure.structure(unknown.equation, unknown.name, "h1-mixed")
         if "manufactured" in unknown.given and self.found.other_flux:
             raise _unable("a manufactured solution whose flux is piecewise, or not all diffusion")

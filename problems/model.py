@@ -17,7 +17,7 @@ from fracfem.problems.document import Document, overridden, read, without_remove
 from fracfem.problems.formulas.scope import Scope
 from fracfem.problems.formulas.tokens import canonical
 from fracfem.problems.groups import with_region_tags
-from fracfem.problems.meshes import mesh_files
+from fracfem.problems.meshes import Domain, mesh_files
 from fracfem.problems.messages import located, nearest, suggestion
 from fracfem.problems.orders import order_ranges
 from fracfem.problems.samples import Samples
@@ -27,8 +27,7 @@ from fracfem.results.output import Output
 from fracfem.settings import Settings
 
 if TYPE_CHECKING:
-    from fracfem.results.solution import Solution
-    from fracfem.state import State
+    from fracfem.results.solution import Solution, State
 
 type Overrides = Mapping[str, Any]
 
@@ -77,6 +76,10 @@ class Model:
     after overrides, and `files` the mesh files that it names. `options` holds the sections mesh,
     time, method and output with every formula evaluated.
     """
+
+    domain: Domain
+    _coarse_domain: Domain | None
+    _samples: Samples
 
     def __init__(
         self,

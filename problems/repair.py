@@ -16,6 +16,7 @@ _KEY = re.compile(r"[^\s\u200b\u2060=,.\[\]{}#\"']+")
 
 def repaired(text: str) -> str:
     """Straighten quotes and odd spaces, and quote bare keys like α and bare values like 1/2."""
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # copied from a manual with its fence
     pieces: list[str] = []
     brackets: list[str] = []
     in_value, position = False, 0

@@ -1,6 +1,7 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import re
 import unicodedata
 
 from fracfem.errors import InputError
@@ -31,12 +32,22 @@ def decode(data: bytes, name: object) -> str:
                 f"{name} is not valid {encoding.upper()} at byte {error.start}: "
                 "save it again as UTF-8"
             ) from None
-        text = data.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _as_windows, data.decode(errors="surrogateescape"))
     text = text.rstrip("\x1a\0")  # the end-of-file mark of DOS, and padding
     if "\0" in text:
         raise InputError(f"{name} is not a text file")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return unicodedata.normalize("NFC", text.replace("\r", "\n"))
+
+
+def is_legacy(data: bytes) -> bool:
+    """Whether `decode` has to guess the code page of some bytes."""
+    wide = data.startswith(tuple(mark for mark, _ in _MARKS)) or _unmarked_wide_encoding(data)
+    return not wide and data.decode(errors="ignore").encode() != data
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _unmarked_wide_encoding(data: bytes) -> str | None:

@@ -66,7 +66,7 @@ def read_unknowns(tables: Document, scope: Scope, domain: Domain) -> list[Unknow
 
 
 def _formulas(name: str, table: Document, scope: Scope) -> dict[str, Expr]:
-    formulas = {}
+    formulas: dict[str, Expr] = {}
     for key in ("initial", "initial_rate", "exact", "manufactured"):
         if key in table:
             with located(f"unknowns.{name}.{key}"):

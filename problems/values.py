@@ -62,7 +62,7 @@ def boolean(value: Any, scope: Scope) -> bool:
 
 def choice(*choices: str) -> Reader:
     def read(value: Any, scope: Scope) -> str:
-        word = re.sub(r"[_ ‐‑–—−]", "-", str(value).strip().lower())
+        word = re.sub(r"[_ ‐‑–—−]", "-", canonical(str(value)).strip().lower())
         if word not in choices:
             advice = f" Did you mean {match}?" if (match := nearest(word, choices)) else ""
             raise InputError(f"{shown(value)} is not one of {', '.join(choices)}.{advice}")

@@ -35,7 +35,7 @@ def separate(expr: Expr, end: float) -> Terms:
     if expr.kind == "product":
         return _product(expr, end)
     if expr.kind == "power" and expr.args[1].constant:
-        return _power(*expr.args, end) or _whole(expr)
+        return _power(expr.args[0], expr.args[1], end) or _whole(expr)
     if expr.kind == "where" and "t" not in expr.args[0].marks:
         first, second = (separate(branch, end) for branch in expr.args[1:])
         return {
