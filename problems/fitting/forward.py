@@ -32,6 +32,7 @@ class Forward:
         if sites.points is not None:
             self._points, self._point_index = np.unique(sites.points, axis=0, return_inverse=True)
         self._step_limit = np.inf
+        self._mesh: Any = None
 
     def __call__(
         self, parameters: Mapping[str, float], grid: Grid | None = None, rough: bool = False
@@ -88,10 +89,11 @@ class Forward:
     def _sensor(self, simulation: Simulation) -> Any:
         if self._points is not None:
             return closing(Probes(simulation.space, self._points))
-        integrals = Integrals(simulation.space)
-        return nullcontext(
-            lambda u: {name: np.array([v / integrals.volume]) for name, v in integrals(u).items()}
-        )
+        if simulation.space.mesh is not self._mesh:  # a free length makes a new one
+            integrals = Integrals(simulation.space)
+            self._mesh, volume = simulation.space.mesh, integrals.volume
+            self._means = lambda u: {k: np.array([v / volume]) for k, v in integrals(u).items()}
+        return nullcontext(self._means)
 
     def _advance(self, simulation: Simulation, time: float) -> None:
         while not simulation.finished and simulation.time < time * (1 - 1e-12):

@@ -46,8 +46,8 @@ def data_rows(sheet: Sheet, header: Header, notes: list[str]) -> list[Row]:
     for row in above:
         if all(readings(cell_at(row, index)) for index in used):
             raise InputError(f"{sheet.name}, row {row[0]}: there are data above the header")
-    if above:
-        notes.append(f"the text above the header, in {span([n for n, _ in above])}, is not used")
+    if titles := [number for number, cells in above if not _COMMENT.match(str(cells[0]))]:
+        notes.append(f"the text above the header, in {span(titles)}, is not used")
     # A spreadsheet's #REF! or #N/A is a cell of a data row, and no comment.
     comments = {n for n, cells in below if _COMMENT.match(str(cells[0])) and sheet.separator}
     if comments:
