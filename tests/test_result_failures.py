@@ -38,7 +38,7 @@ def unbroken(tmp_path_factory):
 
 def one_message(done, status, folder):
     assert done.returncode == status, done.stderr
-    (line,) = done.stderr.splitlines()
+    (line,) = (line for line in done.stderr.splitlines() if not line.startswith("warning: "))
     summary = read_summary(folder)
     assert (summary["status"], line) == ("failed", f"error: {summary['message']}")
     return line

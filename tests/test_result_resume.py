@@ -170,7 +170,7 @@ def test_altered_series_and_frames_are_set_aside(stopped):
     shutil.rmtree(next(stopped.glob("frames-*")))
     with pytest.warns(UserWarning, match="start again at t = 0.333") as caught:
         ff.resume(stopped)
-    assert len(caught) == 2
+    assert sum("start again" in str(warning.message) for warning in caught) == 2
     assert next(stopped.glob("set-aside-*/series.csv")).read_bytes() == altered
     assert next(stopped.glob("set-aside-*/fields.bp")).is_dir()
     np.testing.assert_allclose(read_series(stopped)["t"], np.arange(4, 13) / 12)

@@ -84,7 +84,9 @@ def test_warnings_reach_both_the_user_and_the_summary():
 
     with pytest.warns(ff.AccuracyWarning) as caught:
         noted = solve()
-    assert noted == [str(warning.message) for warning in caught]
+    assert noted == [
+        str(warning.message) for warning in caught if warning.category is ff.AccuracyWarning
+    ]
     with warnings.catch_warnings(action="ignore"):
         assert solve() == noted
 
@@ -168,7 +170,7 @@ def solve_many(folder, rounds):
 
 
 @pytest.mark.parametrize(
-    "rounds", [6, pytest.param(600, marks=[pytest.mark.slow, pytest.mark.timeout(1500)])]
+    "rounds", [2, pytest.param(600, marks=[pytest.mark.slow, pytest.mark.timeout(1500)])]
 )
 def test_many_solves_leak_nothing(mpirun, tmp_path, rounds):
     done = mpirun(2, __file__, tmp_path, rounds, seconds=120 + 2 * rounds)

@@ -5,6 +5,7 @@ import fcntl
 import os
 import shutil
 import tempfile
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ from fracfem.parallel import together
 from fracfem.results.storage import writing
 
 LOCK = ".fracfem-lock"
+_DYING_SECONDS = 2.0  # the ranks of a killed job can outlive their launcher for a moment
 
 
 class Folder:
@@ -92,10 +94,17 @@ class Folder:
 
     def _take_lock(self) -> int:
         """The system drops this kind of lock with its process, so a killed run leaves none."""
+        deadline = time.monotonic() + _DYING_SECONDS
         while True:
             lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(lock)
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+                continue
             except OSError as error:
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                     os.close(lock)
@@ -120,7 +129,7 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def set_aside(comm: MPI.Comm, folder: Path, names: Sequence[str], what: str, time: float) -> None:
+def set_aside(comm: MPI.Comm, folder: Path, names: Sequence[str], what: str, t: float) -> None:
     """Move files that a resumed run cannot continue out of its way, and say so. Collective."""
     where = ""
     with writing(comm, folder):
@@ -130,7 +139,7 @@ def set_aside(comm: MPI.Comm, folder: Path, names: Sequence[str], what: str, tim
                 (folder / name).rename(aside / name)
             where = f"; what was left is in {aside.name}"
     warnings.warn(
-        f"{what} had been removed or altered, and will start again at t = {time:g}"
+        f"{what} had been removed or altered, and will start again at t = {t:g}"
         + comm.bcast(where),
         stacklevel=1,
     )

@@ -35,7 +35,8 @@ def dof_change(element: Any, vertices: NDArray[np.int64], old: int, new: int) ->
     relisted = _relisting(scalar, vertices) @ _transformation(scalar, old).T
     change = np.linalg.solve(_transformation(scalar, new).T, relisted)
     whole = np.round(change)  # mostly a signed permutation, which then keeps every bit
-    return np.kron(np.where(abs(change - whole) < 1e-12, whole, change), np.eye(element.block_size))
+    change = np.where(abs(change - whole) < 1e-12, whole, change)
+    return np.asarray(np.kron(change, np.eye(element.block_size)), dtype=float)
 
 
 def _transformation(element: basix.finite_element.FiniteElement, orientation: int) -> Array:

@@ -61,7 +61,7 @@ class View:
     def simplices(self) -> NDArray[np.int64]:
         """Freudenthal's division of a cell into straight simplices between its nodes."""
         element = self.V.element.basix_element
-        lattice = np.rint(element.points * element.degree).astype(int)
+        lattice = np.rint(np.asarray(element.points) * element.degree).astype(int)
         if self.V.mesh.ufl_cell().is_simplex:  # sheared, it is a union of the cubes' simplices
             lattice = np.cumsum(lattice, axis=1)
         numbers = {tuple(node): number for number, node in enumerate(lattice)}

@@ -67,7 +67,7 @@ class ViewerFile:
     def _sample_element(self, continuous: bool) -> Any:
         if not continuous:
             return basix.ufl.element("DG", self._mesh.basix_cell(), 0)
-        return self._mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+        return self._view.V.ufl_domain().ufl_coordinate_element().sub_elements[0]
 
     def _require_space(self) -> None:
         """ADIOS2 and HDF5 meet a full disk on some ranks only, and cannot be closed after it."""
