@@ -93,7 +93,21 @@ def test_the_folder_holds_a_picture_the_residuals_and_a_problem_that_gives_them(
     assert main([*EXAMPLE, "--out", str(out)]) == 2  # not without --overwrite
 
 
-def test_two_ranks_agree_with_one(example, mpirun, tmp_path):
+def test_a_profile_is_fitted_on_two_ranks(mpirun, tmp_path):
+    times, places = (a.ravel() for a in np.meshgrid([0, 3], [0.1, 0.4, 0.9]))
+    decay = mittag_leffler(-0.05 * np.pi**2 / 4 * times**0.4, 0.4, 1.0).real
+    table = np.column_stack([times, places, decay * np.cos(np.pi * places / 2)])
+    np.savetxt(tmp_path / "data.txt", table, header="t x u")
+    changes = "--set", "unknowns.u.initial=cos(pi*x/2)", "--set", "parameters.kappa=0.1"
+    command = ROOT / "drivers/fit.py", "release", "data.txt", "--free", "kappa", *changes
+    done = mpirun(2, *command, cwd=tmp_path, seconds=280)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((tmp_path / "results/release-fit/fit.json").read_text())
+    assert summary["parameters"]["kappa"]["value"] == pytest.approx(0.05, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_example_on_two_ranks_agrees_with_one(example, mpirun, tmp_path):
     done = mpirun(2, ROOT / "drivers/fit.py", *EXAMPLE[1:], "--out", tmp_path, seconds=280)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("standard error") == 1
