@@ -5,8 +5,7 @@ READY := .venv/.ready
 
 # Solve the fractional cable problem by two-grid, and draw it.
 demo: $(READY)
-	$(BIN)/fracfem run cable --set method.two_grid=true --out results/demo --overwrite
-	$(BIN)/fracfem plot results/demo
+	$(BIN)/fracfem run cable --plot --out results/demo --overwrite
 
 setup: $(READY)
 

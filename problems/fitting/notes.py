@@ -34,7 +34,7 @@ def about_parameters(free: Sequence[Free], best: Minimum, spread: Uncertainty) -
         )
     sizes = np.where([parameter.is_order for parameter in free], 1.0, np.abs(best.point))
     relative = spread.quantile * spread.errors / np.maximum(sizes, 1e-200)
-    finite = np.flatnonzero(np.isfinite(spread.errors))
+    finite = np.flatnonzero(np.isfinite(spread.errors)).tolist()
     explained = set()
     for i, j in combinations(finite, 2):
         if abs(rho := spread.correlations[i, j]) > 0.99 and min(relative[[i, j]]) > 0.1:

@@ -21,7 +21,10 @@ from fracfem.results.plots.canvas import new_figure, plain, set_title
 
 MOST_CURVES = 12
 SAMPLES = 100  # along a curve
-STYLES = {"fitted": {"linestyle": "-"}, "classical": {"linestyle": "--", "linewidth": 1}}
+STYLES: dict[str, dict[str, Any]] = {
+    "fitted": {"linestyle": "-"},
+    "classical": {"linestyle": "--", "linewidth": 1},
+}
 
 type Columns = dict[str, Any]  # as in residuals.csv
 
@@ -72,7 +75,7 @@ def fit_figure(
                 below.set_xscale("log")
             else:
                 below.set_xscale("symlog", linthresh=times[times > 0].min(), linscale=0.3)
-                below.set_xlim(left=-0.3 * times[times > 0].min())
+                below.set_xlim(-0.3 * times[times > 0].min(), 1.3 * times.max())
     set_title(figure, ",   ".join(_estimate(*item) for item in summary["parameters"].items()))
     return figure
 

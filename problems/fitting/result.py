@@ -135,6 +135,6 @@ def comparison(
     """The summary of the classical model, with the chance that it fits so much worse by luck."""
     ours, theirs = full["residual"], simpler["residual"]
     known = ours["chi_square"] is not None
-    squares = [r["chi_square"] if known else r["count"] * r["rms"] ** 2 for r in (theirs, ours)]
-    chance = chance_of_gain(*squares, len(fixed), ours["degrees_of_freedom"], known)
+    worse, best = (r["chi_square"] if known else r["count"] * r["rms"] ** 2 for r in (theirs, ours))
+    chance = chance_of_gain(worse, best, len(fixed), ours["degrees_of_freedom"], known)
     return {"fixed": dict(fixed), **simpler, "p_value": chance}
