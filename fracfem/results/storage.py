@@ -39,7 +39,7 @@ def writing(comm: MPI.Comm, folder: Path) -> Iterator[None]:
 def write_failure(folder: Path, cause: str) -> SolveError:
     return SolveError(
         f"cannot write to {folder} ({cause}). Make room there, or move the folder to a place "
-        "that can be written, and resume the run"
+        "that can be written, then resume the run or start it again"
     )
 
 

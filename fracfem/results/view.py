@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -22,7 +23,7 @@ class View:
     def __init__(self, V: fem.FunctionSpace, names: Sequence[str]) -> None:
         mesh, whole = V.mesh, V.ufl_element()
         self._mixed = whole.is_mixed
-        parts = whole.sub_elements if whole.is_mixed else [whole]
+        self._parts = parts = whole.sub_elements if whole.is_mixed else [whole]
         self.continuous = [part.basix_sobolev_space == basix.SobolevSpace.H1 for part in parts]
         degree = max(mesh.geometry.cmaps[0].degree, *(part.embedded_superdegree for part in parts))
         element = basix.ufl.element(
@@ -42,7 +43,12 @@ class View:
 
     def update(self, u: fem.Function) -> None:
         for number, function in enumerate(self.functions):
-            function.interpolate(u.sub(number) if self._mixed else u)
+            part = self._parts[number]
+            if part.is_mixed or part.is_symmetric:  # DOLFINx cannot interpolate these directly
+                field = ufl.split(u)[number] if self._mixed else u
+                function.interpolate(fem.Expression(field, self.V.element.interpolation_points))
+            else:
+                function.interpolate(u.sub(number) if self._mixed else u)
             function.x.scatter_forward()
 
     def rows(self) -> Array:
