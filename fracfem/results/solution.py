@@ -25,7 +25,7 @@ class State:
 
     @cached_property
     def fields(self) -> dict[str, fem.Function]:
-        """A copy of each field of `u`, by name. Its first use is collective."""
+        """A copy of each field of `u`, by name. Within `steps`, its first use is collective."""
         return self._space.split(self.u)
 
 
@@ -35,6 +35,10 @@ class Solution(State):
 
     summary: dict[str, Any] = field(repr=False)
     series: dict[str, Array] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if self._space.comm.size > 1:  # now, so that one rank alone may look at them later
+            _ = self.fields
 
     @property
     def status(self) -> str:
@@ -52,7 +56,7 @@ class Solution(State):
 
         probes = self.summary["output"]["probes"]
         figure = solution_figure(self.fields, self.time, self.series, probes)
-        with together(self.u.function_space.mesh.comm):
+        with together(self._space.comm):
             if figure is not None and path is not None:
                 save(figure, path)
         return figure
