@@ -129,6 +129,8 @@ def states(
             watch.abort_unless_shared(error, recorder.mark_failed)
             if isinstance(error, GeneratorExit):
                 _end(recorder, sim, "the loop over the steps was left")
+            elif clock.heard and not recorder.begun and isinstance(error, SolveError):
+                raise KeyboardInterrupt from error  # the signal has also ended the form compiler
             else:
                 _fail(recorder, error, whole, comm.rank)
             raise

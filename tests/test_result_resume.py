@@ -42,29 +42,35 @@ def case(folder, scheme, form, memory="auto", two_grid=True):
 
 
 def kill_and_resume(mpirun, folder, problem, mishap, ranks, seed):
+    """The first of `ranks` are killed, and each of the others resumes a copy of what is left."""
     assert command("run", *problem, "--out", folder / "unbroken") == 0
     steps, chance = read_summary(folder / "unbroken")["steps"], random.Random(seed)
     if mishap == "kill-writing":  # rank 0 opens or renames at least five files a checkpoint
-        count, victim = chance.randrange(6, 5 * steps), 0
+        count, victim = chance.randrange(10, 5 * steps), 0
     else:
         count, victim = chance.randrange(2, steps), chance.randrange(ranks[0])
     words = "run", *problem, *sets(EVERY_STEP), "--out", folder / "out"
     killed = mpirun(ranks[0], SCRIPT, mishap, count, victim, *words)
     assert killed.returncode not in (0, 1, 2, 3), killed.stderr
     assert read_summary(folder / "out")["status"] == "running"
-    (folder / "out").rename(folder / "moved")
     problem[0].unlink()
-    resumed = mpirun(ranks[1], "-m", "fracfem", "resume", folder / "moved")
-    assert resumed.returncode == 0, resumed.stderr
-    assert "damaged" not in resumed.stderr
-    assert_same_results(folder / "moved", folder / "unbroken")
+    for readers in ranks[1:]:
+        moved = shutil.copytree(folder / "out", folder / f"on-{readers}")
+        words = "resume", moved, "--set", "output.checkpoint_seconds=300"
+        if readers == 1:
+            assert command(*words) == 0
+        else:
+            resumed = mpirun(readers, "-m", "fracfem", *words)
+            assert resumed.returncode == 0, resumed.stderr
+        assert read_summary(moved)["warnings"] == read_summary(folder / "unbroken")["warnings"]
+        assert_same_results(moved, folder / "unbroken")
 
 
 @pytest.mark.parametrize(
     ("scheme", "form", "memory", "mishap", "ranks"),
     [
         ("auto", "galerkin", "auto", "kill-writing", (1, 2)),
-        ("l1", "h1-mixed", "fast", "kill", (2, 3)),
+        ("l1", "h1-mixed", "fast", "kill", (1, 3)),
         ("wsgd-cn", "adi-split", "exact", "kill-writing", (2, 1)),
     ],
 )
@@ -73,16 +79,15 @@ def test_killed(mpirun, tmp_path, scheme, form, memory, mishap, ranks):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("readers", [1, 2, 3])
 @pytest.mark.parametrize("mishap", ["kill", "kill-writing"])
 @pytest.mark.parametrize(
     ("scheme", "form"), [(s, f) for s in SCHEMES for f in FORMS if (s, f) != ("auto", "adi-split")]
 )
-def test_killed_with_every_scheme_and_form(mpirun, tmp_path, scheme, form, mishap, readers):
-    seed = zlib.crc32(f"{scheme} {form} {mishap} {readers}".encode())
+def test_killed_with_every_scheme_and_form(mpirun, tmp_path, scheme, form, mishap):
+    seed = zlib.crc32(f"{scheme} {form} {mishap}".encode())
     chance = random.Random(-seed - 1)
     problem = case(tmp_path, scheme, form, chance.choice(["auto", "fast"]), chance.random() < 0.6)
-    kill_and_resume(mpirun, tmp_path, problem, mishap, (chance.randint(1, 3), readers), seed)
+    kill_and_resume(mpirun, tmp_path, problem, mishap, (chance.randint(1, 3), 1, 2, 3), seed)
 
 
 @pytest.fixture

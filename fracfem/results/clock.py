@@ -26,7 +26,7 @@ class Clock:
         self._shared = comm.size > 1 and (self._saves or self._limit < math.inf)
         self._wishes = np.zeros(3, dtype=np.int32)
         self._handlers: dict[int, Any] = {}
-        self._heard, self._heard_at = 0, 0.0
+        self.heard, self._heard_at = 0, 0.0  # the signal that reached this rank
         self.signal = 0  # the one that all ranks know of
         self.out_of_time = False
         self.saved()
@@ -55,7 +55,7 @@ class Clock:
     def poll(self, save: bool) -> bool:
         """Whether any rank wants a checkpoint. Updates `reason`. Collective: one small message."""
         now = monotonic()
-        wishes = [self._heard, now - self._started >= self._limit, save or now >= self._due]
+        wishes = [self.heard, now - self._started >= self._limit, save or now >= self._due]
         if self._shared:
             self._wishes[:] = wishes
             self._comm.Allreduce(MPI.IN_PLACE, self._wishes, MPI.MAX)
@@ -67,9 +67,7 @@ class Clock:
         self._due = monotonic() + self._interval
 
     def _hear(self, number: int, _: object) -> None:
-        if not self._heard:
-            self._heard, self._heard_at = number, monotonic()
-        elif (
-            number == self._heard == signal.SIGINT and monotonic() > self._heard_at + _SECOND_PRESS
-        ):
+        if not self.heard:
+            self.heard, self._heard_at = number, monotonic()
+        elif number == self.heard == signal.SIGINT and monotonic() > self._heard_at + _SECOND_PRESS:
             raise KeyboardInterrupt
