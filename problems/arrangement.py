@@ -125,19 +125,14 @@ def _divisor(coefficients: list[Expr], sign: Callable[[Expr], int]) -> Expr:
 
 def _orientation(equation: Equation, name: str, sign: Callable[[Expr], int]) -> int:
     """The sign of the leading time term; failing that of diffusion, then of the unknown itself."""
-    timed = [f for f in fields(equation.terms) if f.operator and not f.axes]
-    timed = [f for f in timed if f.operator and f.operator.name != "fractional_integral"]
-    timed.sort(key=lambda f: -_rank(f))
-    own = [derivative(equation.terms, f.expr()) for f in timed if f.name == name]
-    others = [derivative(equation.terms, f.expr()) for f in timed if f.name != name]
-    diffusion = [
-        derivative(q, f.expr())
-        for axis, q in enumerate(equation.flux)
-        for f in sorted(fields(q), key=lambda f: f.name != name)
-        if f.axes == (axis,)
-    ]
-    itself = derivative(equation.terms, Field(name).expr())
-    return next(filter(None, map(sign, [*own, *others, *diffusion, itself])), 1)
+    timed = [f for f in fields(equation.terms) if f.is_time_term]
+    timed.sort(key=lambda f: (f.name != name, -_rank(f)))
+    candidates = [(equation.terms, f) for f in timed]
+    for axis, q in enumerate(equation.flux):
+        along = [f for f in fields(q) if f.axes == (axis,)]
+        candidates += [(q, f) for f in sorted(along, key=lambda f: f.name != name)]
+    candidates.append((equation.terms, Field(name)))
+    return next(filter(None, (sign(derivative(e, f.expr())) for e, f in candidates)), 1)
 
 
 def _rank(field: Field) -> float:

@@ -20,6 +20,7 @@ from fracfem.problems.text import decode, is_legacy
 
 MAX_BYTES = 1_000_000
 MAX_DOTS = 2000
+MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.000")
 
 type Document = dict[str, Any]
 type Key = tuple[str, ...]
@@ -47,13 +48,18 @@ def loads(text: str, name: object) -> Document:
         raise InputError(f"{name} has a key nested too deeply, or a line too long to read")
     try:
         try:
-            return tomllib.loads(text)
+            return tomllib.loads(text, parse_float=_float)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(repaired(text))
+            return tomllib.loads(repaired(text), parse_float=_float)
     except RecursionError:
         raise InputError(f"{name} has brackets nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{name} is not valid TOML: {_explained(str(error), text)}") from None
+
+
+def _float(text: str) -> Any:
+    """1.000 stays text, so that where a count is needed it is not taken for 1."""
+    return text if MAYBE_THOUSANDS.fullmatch(text) else float(text)
 
 
 def _explained(error: str, text: str) -> str:

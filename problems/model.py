@@ -145,7 +145,7 @@ class Model:
         complete(self._unknowns, scope, samples, domain)
         form = Discretisation(self._unknowns, self.options, domain, samples)
         self.problem = form.problem(domain)
-        self.coarse = self._coarse_domain and form.problem(self._coarse_domain)
+        self.coarse = form.problem(self._coarse_domain) if self._coarse_domain else None
         return scope.used
 
     def replace(self, overrides: Overrides) -> "Model":

@@ -1,11 +1,12 @@
 """The structure that the forms h1-mixed and adi-split need in an equation, or why it is absent."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 from fracfem.errors import InputError
 from fracfem.problems.arrangement import Equation, split_jumps, summands
 from fracfem.problems.formulas.expression import ONE, SPACE, ZERO, Expr, add, factors, multiply
-from fracfem.problems.formulas.leaves import Field, Operator, fields
+from fracfem.problems.formulas.leaves import Operator, fields
 
 type Matrix = list[list[Expr]]
 
@@ -28,7 +29,7 @@ def structure(equation: Equation, name: str, form: str) -> Structure:
     """The linear time terms and diffusion of one unknown."""
     time_terms, rest = {}, []
     for term, coefficient in summands(equation.terms).items():
-        timed = [f for f in fields(term) if f.name == name and _is_derivative(f) and not f.axes]
+        timed = [f for f in fields(term) if f.name == name and f.is_time_term]
         if timed and term.kind != "field":
             raise unable(form, f"a time derivative of {name} in a nonlinear term")
         if timed and timed[0].operator:
@@ -58,10 +59,6 @@ def structure(equation: Equation, name: str, form: str) -> Structure:
     return Structure(time_terms, diffusion, add(*rest), other_flux)
 
 
-def _is_derivative(field: Field) -> bool:
-    return field.operator is not None and field.operator.name != "fractional_integral"
-
-
 def require_constant_diagonal(found: Structure) -> None:
     """Only then is a step's matrix a Kronecker product."""
     for matrix in found.diffusion.values():
@@ -89,7 +86,7 @@ def _ratio(matrix: Matrix, reference: Matrix) -> Expr:
     if matrix is reference:
         return ONE
     ratio = _scale(matrix[0][0]) / _scale(reference[0][0])
-    for k, base in zip(sum(matrix, []), sum(reference, []), strict=True):  # noqa: RUF017
+    for k, base in zip(chain(*matrix), chain(*reference), strict=True):
         shapes = [{part for part in factors(entry) if part.marks} for entry in (k, base)]
         gap = abs(_scale(k).value - ratio.value * _scale(base).value)
         if shapes[0] != shapes[1] or not gap <= 1e-14 * abs(_scale(k).value):

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from fracfem.errors import InputError
+from fracfem.problems.document import MAYBE_THOUSANDS
 from fracfem.problems.formulas.scope import Scope
 from fracfem.problems.formulas.tokens import canonical, tokenize
 from fracfem.problems.messages import nearest, shown
@@ -34,7 +35,7 @@ def number(value: Any, scope: Scope) -> float:
 def whole(least: int, most: float = 1e18, advice: str = "") -> Reader:
     def read(value: Any, scope: Scope) -> int:
         found = number(value, scope)
-        if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2}\.000\s*", value):
+        if isinstance(value, str) and MAYBE_THOUSANDS.fullmatch(value.strip()):
             raise InputError(f"{shown(value)} may mean {found:g} or {1000 * found:g}: write which")
         if not math.isclose(found, round(found), rel_tol=1e-13) or found < least:
             raise InputError(
@@ -97,12 +98,12 @@ def flat_table(value: Any, scope: Scope) -> dict[str, Any]:
 
 def tidied(document: dict[str, Any], options: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """A copy with values as they were read; but formulas of parameters stay, to follow them."""
-    parameters = {canonical(name) for name in document.get("parameters", {})}
+    names = {canonical(name) for name in (*document.get("parameters", {}), *document["unknowns"])}
 
     def follows(value: Any) -> bool:
         if isinstance(value, list):
             return any(map(follows, value))
-        return isinstance(value, str) and any(word in parameters for word in _words(value))
+        return isinstance(value, str) and any(word in names for word in _words(value))
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -114,7 +115,7 @@ def tidied(document: dict[str, Any], options: dict[str, dict[str, Any]]) -> dict
         return value
 
     result = copy.deepcopy(document)
-    if parameters:
+    if "parameters" in result:
         result["parameters"] = plain(result["parameters"])
     if "title" in result:
         result["title"] = str(result["title"])

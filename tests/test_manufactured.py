@@ -73,6 +73,8 @@ def test_other_parameter_values_compile_nothing_new():
             equation="c*caputo(u, alpha) = k*laplace(u)",
             manufactured="t^(1.5 + alpha)*sin(pi*x)",
         ).problem
-        return compile_form(WeakForm(problem, Space(problem.mesh, problem.element)).form).ufcx_form.signature
+        return compile_form(
+            WeakForm(problem, Space(problem.mesh, problem.element)).form
+        ).ufcx_form.signature
 
     assert signature(0.5, 1) == signature(0.3, 2.5)

@@ -65,6 +65,7 @@ def test_encodings(tmp_path, encoding, newline):
         ("0.25 }", "1/4 }"),
         ("[[0.5, 0.1]]", "[\n  [1/2, '0.1'],\n]"),
         ("-2", "−2"),
+        ("value = 1", "value = 1.000"),
         ("- pi", "− π"),
         ("10", "1e1"),
         ("10", '"10"'),
@@ -100,7 +101,7 @@ def test_greek_keys_need_no_quotes(tmp_path):
         ("alpha = 0.5", "alpha = 0,5", r"parameters.alpha.*write 0\.5"),
         ("0.25", "0,25", r"line 4.*write 0\.25"),
         ("steps = 10", 'steps = "1,000"', "time.steps.*1000"),
-        ("steps = 10", 'steps = "1.000"', "time.steps.*1000"),
+        ("steps = 10", "steps = 1.000", "time.steps.*1000"),
         ("end = 0.5", "end = 0.5\nend = 1", "line 13.*twice"),
         ("end = 0.5", "end = 5 s", "time.end.*operator"),
         ("end = 0.5", "end = nan", "time.end.*finite"),
@@ -286,6 +287,11 @@ def test_replace_keeps_the_mesh_and_follows_parameters():
 )
 def test_default_coarse_mesh(cells, coarse):
     assert coarse_count(cells) == coarse
+
+
+def test_the_document_does_not_take_an_unknown_e_for_the_constant():
+    keys = {"unknowns.e.equation": "dt(e) = -k", "parameters": {"k": "2*e", "half": "1/2"}}
+    assert model(keys).document["parameters"] == {"k": "2*e", "half": 0.5}
 
 
 def test_order_ranges():

@@ -7,7 +7,7 @@ import pytest
 SCRIPT = """
 from mpi4py import MPI
 import fracfem as ff
-from problem_cases import LAYERS, errors, model
+from problem_cases import LAYERS, SQUARE, errors, model
 
 keys = {"parameters.kappa": {"sand": 1, "clay": 0.1}, "method.degree": 2}
 exact = errors(
@@ -18,8 +18,14 @@ exact = errors(
     boundary={"outlet": {"flux": "-u"}},
 )
 assert exact["l2"] < 1e-8, exact
-mixed = ff.load("parabolic-1", {"mesh.cells": 16}).solve().errors["u"]
-assert abs(mixed["flux_l2_max"] / 1.25938e-1 - 1) < 3e-3, mixed
+mixed = errors(
+    SQUARE,
+    {"method.form": "h1-mixed"},
+    equation="dt(u) = laplace(u) + x",
+    exact="t*x",
+    boundary={"left": {"value": 0}, "right": {"flux": "t"}},
+)
+assert max(mixed["l2"], mixed["flux_l2"]) < 1e-8, mixed
 
 refusals = 0
 for wrong in (

@@ -48,6 +48,11 @@ class Field:
     operator: Operator | None = None
     axes: tuple[int, ...] = ()
 
+    @property
+    def is_time_term(self) -> bool:
+        """Whether it is a derivative in time, and in time only."""
+        return not self.axes and bool(self.operator and self.operator.name != "fractional_integral")
+
     def expr(self, **changes: Any) -> Expr:
         return node("field", (), replace(self, **changes), UNKNOWN)
 
