@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -13,6 +14,7 @@ from ufl.domain import extract_domains
 
 from fracfem.assembly.compile import compile_expression
 from fracfem.errors import FracfemError, InputError
+from fracfem.moments import moment_projection
 from fracfem.parallel import Array, together
 from fracfem.space import Space
 from fracfem.symbols import Clock
@@ -98,11 +100,14 @@ class Interpolant:
     ) -> None:
         self._space, self._clock, self._cells, self._value = space, clock, cells, value
         self._target = space.scratch.sub(field) if space.is_mixed else space.scratch
+        self._projection: Array | None = None
         self.number = float(value) if isinstance(value, ufl.classes.ScalarValue) else None
         if isinstance(value, ufl.classes.Zero):
             self.number = 0.0
         elif isinstance(value, Expr) and self.number is None:
             points = self._target.function_space.element.interpolation_points
+            if space.elements[field].element_family == basix.ElementFamily.RT:
+                points, self._projection = moment_projection(space.elements[field].basix_element)
             self._expression = compile_expression(value, points, space.mesh)
 
     def __call__(self, time: float) -> Array:
@@ -112,11 +117,19 @@ class Interpolant:
             values.fill(self.number)
         elif isinstance(self._value, Expr):
             self._clock.set(time)
-            self._target.interpolate(self._expression, self._cells)
+            self._target.interpolate(
+                self._expression if self._projection is None else self._projected, self._cells
+            )
         else:
             with together(self._space.comm):
                 self._target.interpolate(lambda x: self._sample(x, time), self._cells)
         return values
+
+    def _projected(self, x: Array) -> Array:
+        mesh = self._space.mesh
+        all_cells = np.arange(len(self._space.cell_dofs), dtype=np.int32)
+        values = self._expression.eval(mesh, all_cells if self._cells is None else self._cells)
+        return (self._projection @ values).reshape(-1, mesh.geometry.dim).T.copy()
 
     def _sample(self, x: Array, time: float) -> Array:
         values = np.asarray(self._value(x, time), dtype=float)

@@ -48,11 +48,14 @@ class Diagnostics:
             self._said.append(topic)
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
-    def check_start(self, steps: int) -> None:
+    def check_start(self, steps: int, time: float) -> None:
         """For u like t^a, the first two increments differ far more than any later two."""
         settings, fine = self._settings, self._fine
         watched = min(_WATCHED_STEPS, settings.steps or 0)
         if settings.grading > 1 or steps > watched or watched < 4:
+            return
+        if not math.isclose(time * (settings.steps or 0), steps * settings.end):
+            self._changes.append(0.0)  # a landmark came between
             return
         change, size = fine.space.norms([fine.increment, fine.value])
         self._changes.append(float(change))

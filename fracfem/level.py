@@ -73,6 +73,15 @@ class Level:
         self.stepper.accept()
         self.value += self.increment
 
+    def steady_residual(self, time: float, value: Array) -> Array:
+        """The residual with all time operators at zero."""
+        terms: list[Term] = [(0.0, None)] * len(self.weak.operators)
+        residual = np.empty_like(value)
+        with np.errstate(all="ignore"):
+            self.system.prepare(Stage(time, (Point(1.0, time, 1.0),), terms, 0 * value), value)
+            self.system.residual(None, residual)
+        return residual
+
     def _stepper(self, settings: Settings, start: Start) -> Stepper:
         operators, space = self.weak.operators, self.space
         if settings.scheme == "auto":
@@ -98,14 +107,10 @@ class Level:
         splits = [op.is_increment for op in self.weak.operators]
         if not (any(is_low) if self.space.is_mixed else all(np.logical_or(is_low, splits))):
             return False
-        residuals = np.zeros((2, self.space.owned))
-        terms: list[Term] = [(0.0, None)] * len(is_low)
-        for value, residual in zip((self.value, 0 * self.value), residuals, strict=True):
-            with np.errstate(all="ignore"):
-                self.system.prepare(Stage(0.0, (Point(1.0, 0.0, 1.0),), terms, 0 * value), value)
-                self.system.residual(None, residual)
-        left, data, own = self.space.norms([*residuals, residuals[0] - residuals[1]])
-        return not left <= 0.1 * (data + own)
+        left, data = (self.steady_residual(0.0, value) for value in (self.value, 0 * self.value))
+        with np.errstate(invalid="ignore"):
+            sizes = self.space.norms([left, data, left - data])
+        return not sizes[0] <= 0.1 * (sizes[1] + sizes[2])
 
     def _precision(self, settings: Settings) -> float:
         """The solver's error, as a share of the solution: a hundredth of the discretisation's,

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+from array import array
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -10,22 +11,20 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.core.expr import Expr
 
 from fracfem.coarsening import Coarsening
 from fracfem.diagnostics import Diagnostics, outruns_step
 from fracfem.errors import InputError, SolveError
 from fracfem.level import Level
 from fracfem.problem import Problem
+from fracfem.schemes.adaptive import AdaptiveSteps, Trial
 from fracfem.schemes.auto import RungeKuttaStepper
-from fracfem.schemes.control import AdaptiveSteps, Control, GivenSteps, Step
-from fracfem.schemes.grids import Grid
-from fracfem.schemes.landmarks import Landmarks
+from fracfem.schemes.control import Step
 from fracfem.settings import Settings, extended
 from fracfem.solvers.linear import StageError
 from fracfem.solvers.two_grid import TwoGridSolver
 from fracfem.state import State
-from fracfem.switches import find_events
+from fracfem.step_control import step_control
 
 _closed = itertools.count(1)
 
@@ -45,7 +44,8 @@ class Simulation:
         tuned: bool = True,
     ) -> None:
         self.problem, self.settings, self.comm = problem, settings, problem.mesh.comm
-        self.time, self.steps, self.solves, self.times = 0.0, 0, 0, [0.0]
+        self.time, self.steps, self.solves = 0.0, 0, 0
+        self.times = array("d", [0.0])
         self._old_time = 0.0
         self._two_grid: TwoGridSolver | None = None
         self._coarsening: Coarsening | None = None
@@ -59,7 +59,7 @@ class Simulation:
                 self._levels.append(Level(coarse, settings, tuned, cleanup))
                 self._two_grid = TwoGridSolver(self._levels[1].system, fine.linear)
                 cleanup.callback(self._two_grid.close)
-            self._control = self._new_control()
+            self._control = step_control(settings, fine)
             self._cleanup = cleanup.pop_all()
         self.space, self.spaces = fine.space, [level.space for level in self._levels]
         self._diagnostics = Diagnostics(settings, fine)
@@ -90,13 +90,14 @@ class Simulation:
                     raise self._failure(step, str(error)) from None
         for level in self._levels:
             level.accept()
+        self._control.accept(self.time, step)
         self._old_time, self.time, self.steps = self.time, step.time, self.steps + 1
         self.space.assign(self.u, self._fine.value)
-        if self.settings.scheme != "auto":
-            self._diagnostics.check_start(self.steps)
+        if self.settings.steps:
+            self._diagnostics.check_start(self.steps, self.time)
             if self.finished and self.steps > 3 and self._fine.is_centred:
                 self._diagnostics.check_ringing(before)
-        elif self.settings.steps is None:
+        else:
             self.times.append(self.time)
         if self._two_grid:
             coarse = self._levels[1]
@@ -137,17 +138,18 @@ class Simulation:
     def _judge(self, step: Step) -> bool:
         fine, control = self._fine, self._control
         if not isinstance(control, AdaptiveSteps):
-            return control.judge(self.time, step, np.zeros(0), np.zeros(0))
+            return True
         assert isinstance(fine.stepper, RungeKuttaStepper)
         error = fine.stepper.error()
         error[fine.boundary.dofs] = 0
         counted = [not name.endswith(".flux") for name in self.space.names]
-        errors, sizes = (self.space.sizes(v)[counted] for v in (error, fine.value + fine.increment))
-        if not np.isfinite([errors, sizes]).all():
+        vectors = error, fine.increment, fine.value + fine.increment
+        trial = Trial(*(self.space.sizes(vector)[counted] for vector in vectors))
+        if not np.isfinite(trial).all():
             raise StageError("the solution overflowed")
         if control.is_stuck(self.time):
             raise self._failure(step, "the tolerance cannot be met with any step")
-        return control.judge(self.time, step, errors, sizes)
+        return control.judge(self.time, step, trial)
 
     def _failure(self, step: Step, cause: str) -> SolveError:
         now, start = self.space.norms([self._fine.value, self._fine.start.value])
@@ -166,26 +168,6 @@ class Simulation:
             f"no step from t = {self.time:.6g} succeeds, however short: {cause}. Check that the "
             "equation and its data are defined there"
         )
-
-    def _new_control(self) -> Control:
-        settings, fine = self.settings, self._fine
-        grid = Grid(settings.end, settings.steps or 1, settings.grading)
-        if settings.scheme != "auto":
-            return GivenSteps(grid, None)
-        data = [*fine.boundary.values, *(p.key for p in fine.weak.placeholders)]
-        sources = [fine.weak.form, *(value for value in data if isinstance(value, Expr))]
-        switches, peaks = find_events(sources, fine.weak.t, settings.end)
-        if settings.steps:
-            return GivenSteps(grid, Landmarks(settings.end, settings.stops, switches))
-        landmarks = Landmarks(settings.end, [*settings.stops, *peaks], switches)
-        # From a non-zero start, a Riemann-Liouville term of order b acts like one of order a - b.
-        onsets = [op.highest_order for op in fine.weak.operators if op.start is not None]
-        onset = max([0, *(order for order in onsets if order < fine.order)])
-        order = max(fine.order, 0)
-        if any(op.is_tempered for op in fine.weak.operators):
-            order = max(order, 1)
-        first = order - onset * bool(fine.space.norms([fine.value])[0])
-        return AdaptiveSteps(settings.end, settings.tolerance, landmarks, order, first)
 
     def _check_options(self) -> None:
         used: set[str] = set()
@@ -251,7 +233,7 @@ class Simulation:
         except KeyError as error:
             raise InputError(f"the saved state lacks {error}: it is of another equation") from None
         self.time, self.steps, self.solves = numbers["time"], numbers["steps"], numbers["solves"]
-        self.times, self._old_time = [self.time], self.time
+        self.times, self._old_time = array("d", [self.time]), self.time
         self.space.assign(self.u, self._fine.value)
 
     def _parts(self, numbers: dict[str, Any], arrays: list[dict[str, Any]]) -> list[Any]:

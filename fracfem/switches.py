@@ -20,8 +20,8 @@ _COMPARISONS = (C.LT, C.LE, C.GT, C.GE)
 def find_events(
     sources: Iterable[Expr | ufl.Form], clock: Clock, end: float
 ) -> tuple[list[float], list[float]]:
-    """The switches, each the last float before a condition on t changes, and the peaks of
-    narrow pulses exp(-g(t))."""
+    """The switches, each the last float before a condition on t changes, and the flanks and
+    peaks of narrow pulses exp(-g(t))."""
     known: dict[Expr, Depends] = {}
 
     def of_time(e: Expr) -> bool:
@@ -51,9 +51,10 @@ def find_events(
     for exponent in exponents:
         height = _sampled(exponent, clock)
         tops = _peaks(height, samples)
-        width = end / 50
-        narrow = height(tops) - np.maximum(height(tops - width), height(tops + width)) > 1
-        peaks.update(tops[narrow].tolist())
+        for top in tops:
+            reach = end / 20 / 2.0 ** np.arange(40)
+            fallen = reach[height(np.array([top])) - height(np.maximum(top - reach, 0)) > 1]
+            peaks.update([float(top), float(top - fallen[-1])] if len(fallen) else [])
     return sorted(time for time in switches if time > 1e-100 * end), sorted(peaks)
 
 

@@ -3,6 +3,7 @@
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
 from fracfem.assembly.expressions import nodes, scalar_of
@@ -32,7 +33,7 @@ class WeakForm:
             ufl.Form([_with_degree(i, degree) for i in form.integrals()])
         )
         try:
-            check_form_arity(self.form, (self.v,))
+            check_form_arity(remove_complex_nodes(self.form), (self.v,))
         except ArityMismatch as error:
             raise InputError(f"every term of the residual must be linear in v: {error}") from None
         used = set(nodes(self.form))

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -5,6 +6,9 @@ from pathlib import Path
 import pytest
 
 import fracfem  # noqa: F401  (sets the BLAS threads before NumPy loads)
+
+# Some tests have more ranks than there are cores: MPICH must then sleep, not spin, as it waits.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 BIN = Path(sys.executable).parent
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ufl import classes as C
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from fracfem.assembly.expressions import Depends, depends, is_leaf, leaf_parts
 from fracfem.assembly.tables import Table, tabulate
@@ -31,8 +32,9 @@ static inline __attribute__((always_inline)) void contract(int before, int m, in
   for (int a = 0; a < before; ++a) for (int b = 0; b < after; ++b) for (int i = 0; i < m; ++i) {
     vec *target = (vec *)out + (a * m + i) * after + b;
     vec sum = T[i * si] * ((const vec *)in)[a * n * after + b];
-    for (int j = 1; j < n; ++j) sum += T[i * si + j * sj] * ((const vec *)in)[(a * n + j) * after + b];
-    *target = add ? *target + sum : sum;
+    for (int j = 1; j < n; ++j)
+      sum += T[i * si + j * sj] * ((const vec *)in)[(a * n + j) * after + b];
+    if (add) *target += sum; else *target = sum;
   }
 }
 """
@@ -142,7 +144,7 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         return name, level
 
     def _leaf(self, leaf: Expr) -> tuple[str, int]:
-        terminal, component, axes = leaf_parts(leaf)
+        terminal, component, _ = leaf_parts(leaf)
         if isinstance(terminal, C.ScalarValue | C.Zero):
             return f"({float(terminal)!r})", UNIFORM
         if isinstance(terminal, C.Identity):
@@ -163,7 +165,7 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
     def _table(self, leaf: Expr) -> Table:
         terminal, component, axes = leaf_parts(leaf)
         if isinstance(terminal, C.SpatialCoordinate):
-            element = terminal.ufl_domain().ufl_coordinate_element()
+            element = extract_unique_domain(terminal).ufl_coordinate_element()
             points = self.points[:1] * 0 if self.affine and axes else self.points
             return tabulate(element, 0, axes, points)
         if not isinstance(terminal, C.FormArgument) or terminal.ufl_element().is_quadrature:
@@ -184,7 +186,7 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         if terminal is None:
             return f"values{at}[0]", ""
         if isinstance(terminal, C.SpatialCoordinate):
-            element = terminal.ufl_domain().ufl_coordinate_element()
+            element = extract_unique_domain(terminal).ufl_coordinate_element()
             nodes = self._static(np.array(columns) // element.block_size)
             place = f"cell[l] * {element.dim // element.block_size} + {nodes}[i]"
             return f"values{at}[3 * (int64_t)dofs{at}[{place}] + {axis[0]}]", ""

@@ -31,3 +31,6 @@ class Landmarks:
 
     def after(self, time: float) -> Landmark:
         return self._marks[min(bisect_right(self._times, time), len(self._marks) - 1)]
+
+    def up_to(self, time: float) -> list[Landmark]:
+        return self._marks[: bisect_right(self._times, time)]

@@ -48,7 +48,7 @@ class Assembled:
 
     def follow(self) -> bool:
         """Whether it is still near enough to the Jacobian to measure errors by."""
-        if self.name == CUSTOM or self.renewal_cost < 3:
+        if self.renewal_cost < 3:
             return self.is_exact
         sizes = np.abs([self._weights, self._system.weights])
         return bool((sizes <= _LARGEST_DRIFT * sizes[::-1]).all())
@@ -91,8 +91,9 @@ class Assembled:
             self._patterns: set[int] = set()
         self._matrix.zeroEntries()
         for weight, term in self._system.jacobian_terms():
-            self._matrix.axpy(weight, term, structure if term.handle in self._patterns else None)
-            self._patterns.add(term.handle)
+            if term.handle not in self._patterns:
+                self._widen(term)
+            self._matrix.axpy(weight, term, structure)
         self._matrix.getDiagonal(self._x)
         diagonal = np.sqrt(np.abs(self._x.array_r))
         size = space.sizes(diagonal)
@@ -102,6 +103,20 @@ class Assembled:
         self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._matrix.zeroRowsColumns(self._global(self._system.boundary.dofs))
         return self._matrix
+
+    def _widen(self, term: PETSc.Mat) -> None:
+        """Add a term's nonzeros. The sum keeps stale inode data, on which LU crashes, so copy it."""
+        assert self._matrix is not None
+        self._patterns.add(term.handle)
+        if self._pc is not None:
+            self._pc.destroy()
+        narrow, self._pc = self._matrix, None
+        narrow.axpy(1.0, zeros := term.duplicate())
+        self._matrix = PETSc.Mat().createAIJ(
+            narrow.sizes, csr=narrow.getValuesCSR(), comm=narrow.comm
+        )
+        narrow.destroy()
+        zeros.destroy()
 
     def _global(self, dofs: Any) -> Any:
         return (dofs + self._x.getOwnershipRange()[0]).astype(PETSc.IntType)

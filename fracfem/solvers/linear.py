@@ -17,6 +17,8 @@ from fracfem.solvers.system import StageSystem
 
 _MOST_ITERATIONS = 150
 _ROUNDING = 1e-15
+_DIRECT = ("lu", "cholesky", "svd", "qr", "redundant")
+_STRONG = (*_DIRECT, "gamg", "hypre", "ml", "mg")
 
 
 class StageError(Exception):
@@ -46,12 +48,17 @@ class LinearSolver:
         self.system, self._space, self.precision = system, system.space, precision
         self.options = {key.lstrip("-"): value for key, value in options.items()}
         for_pc = {k: v for k, v in self.options.items() if not k.startswith(("ksp_", "snes_"))}
-        if self.options.get("ksp_type") == "preonly":
-            for_pc.setdefault("pc_type", "lu")
+        self._is_direct = self.options.get("ksp_type") == "preonly"
+        if self._is_direct and for_pc.setdefault("pc_type", "lu") not in _DIRECT:
+            raise InputError("in petsc_options, ksp_type preonly needs the pc_type lu or cholesky")
+        is_weak = bool(for_pc) and for_pc.get("pc_type") not in _STRONG
+        if is_weak:  # its residual may understate the error by the condition number
+            condition = self._space.size ** (2 / self._space.mesh.topology.dim)
+            self.precision = max(precision / condition, 1e-13)
         self.preconditioning = Preconditioning(system, for_pc)
         self.iterations = 0
         self.scale: Array | None = None
-        self.tolerance = self.size = 0.0
+        self.tolerance = self.size = self.top = 0.0
         comm, sizes = self._space.comm, (self._space.owned, self._space.size)
         self.jacobian = PETSc.Mat().createPython((sizes, sizes), _Shell(self._multiply), comm)
         self.jacobian.setUp()
@@ -59,7 +66,7 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self.jacobian)
         self.ksp.setType("gmres")
-        self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
+        self.ksp.setTolerances(max_it=_MOST_ITERATIONS * (100 if is_weak else 1))
         pc = self.ksp.getPC()
         pc.setType("python")
         pc.setPythonContext(_Shell(self.precondition))
@@ -77,8 +84,8 @@ class LinearSolver:
         space, guess = self._space, self.system.guess
         if space.is_mixed:
             sizes = np.maximum(space.sizes(old), space.sizes(guess))
-            top = sizes.max() if sizes.max() > 0 else 1.0
-            self.scale = np.where(sizes > 0, np.maximum(sizes, 1e-9 * top), top)[space.field_of]
+            self.top = top = sizes.max() if sizes.max() > 0 else 1.0
+            self.scale = np.where(sizes > 0, np.maximum(sizes, 1e-13 * top), top)[space.field_of]
             old, guess = old / self.scale, guess / self.scale
         self.size, change = space.norms([old, guess])
         self.tolerance = self.precision * change + _ROUNDING * self.size
@@ -107,6 +114,7 @@ class LinearSolver:
             raise StageError("the equation or a boundary value gave NaN or infinity")
 
     def update(self, renew: bool = False) -> None:
+        renew = renew or self._is_direct
         checked_setup(lambda: self.preconditioning.update(renew), bool(self.options))
 
     def observe(self) -> bool:
@@ -114,6 +122,10 @@ class LinearSolver:
         count, converged = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() > 0
         self.iterations += count
         first, last = self._first_norm, self._last_norm
+        if self._is_direct:
+            return converged and math.isfinite(
+                self._space.norms([self.ksp.getSolution().array_r])[0]
+            )
         if converged and first > 0:
             self.preconditioning.observe(count, math.log10(first / max(last, 1e-16 * first)))
         return converged

@@ -96,8 +96,10 @@ class NewtonSolver:
         if residual <= max(asked, float(self._own.get("snes_atol", 0))):
             return reasons.CONVERGED_FNORM_RELATIVE
         linear.precondition(self._f.array_r, self._error)
-        error = self._system.space.norms([self._error])[0]
-        stalled = self._last_error / 2 < error <= _NOISE * max(linear.size, change)
+        # The second norm is in units of the largest field, whose rounding errors reach the others.
+        plain = self._error if linear.scale is None else self._error * linear.scale / linear.top
+        error, plain_error = self._system.space.norms([self._error, plain])
+        stalled = error > self._last_error / 2 and plain_error <= _NOISE * max(linear.size, change)
         self._last_error = error
         if error <= max(linear.tolerance, linear.precision * change) or stalled:
             return reasons.CONVERGED_SNORM_RELATIVE

@@ -1,0 +1,141 @@
+"""Every speed and memory figure of docs/performance.md, as ratios within this one run.
+
+    python benchmarks/run.py [NAME ...]
+
+Run nothing else meanwhile. Each side is first run small, so that both find their forms compiled.
+"""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Callable
+
+from processes import HERE, Measured, fracfem, plain
+
+SMALL = ("mesh.cells=32", "mesh.coarse_cells=16", "time.steps=20")
+
+
+def show(what: str, figure: float, relation: str = "", target: float = 0) -> None:
+    holds = figure >= target if relation == "at least" else figure <= target
+    verdict = f"  ({relation} {target:g}: {'met' if holds else 'MISSED'})" if relation else ""
+    print(f"  {what}: {figure:.3g}{verdict}", flush=True)
+
+
+def note(what: str, measured: Measured) -> Measured:
+    print(f"  {what}: {measured}", flush=True)
+    return measured
+
+
+def median(run: Callable[[], Measured], times: int = 3) -> Measured:
+    return sorted((run() for _ in range(times)), key=lambda measured: measured.seconds)[times // 2]
+
+
+def against_baseline(model: str, target: float) -> None:
+    problem, newton = f"{model}.toml", ("method.two_grid=false", "mesh.coarse_cells=")
+    plain("plain_dolfinx.py", model, 8, 2)
+    fracfem(problem, *SMALL)
+    fracfem(problem, *SMALL, *newton)
+    theirs = note("plain DOLFINx", plain("plain_dolfinx.py", model, 256, 200))
+    ours = note("two-grid", median(lambda: fracfem(problem)))
+    by_newton = note("Newton", median(lambda: fracfem(problem, *newton)))
+    show("times faster", theirs.seconds / ours.seconds, "at least", target)
+    show("error ratio", ours.error / theirs.error, "at most", 1.05)
+    show("two-grid's gain over Newton", by_newton.seconds / ours.seconds)
+
+
+def scaling() -> None:
+    def run(cells: int, ranks: int = 1) -> Measured:
+        return fracfem("subdiffusion.toml", f"mesh.cells={cells}", "time.steps=50", ranks=ranks)
+
+    run(64), run(64, 2)
+    small, large = (note(f"{n}²", median(lambda n=n: run(n))) for n in (320, 1024))
+    parallel = note("1024², two ranks", median(lambda: run(1024, 2)))
+    show("time ratio", large.seconds / small.seconds, "at most", 14)
+    show("memory ratio", large.gigabytes / small.gigabytes, "at most", 12)
+    show("gain from two ranks", large.seconds / parallel.seconds, "at least", 1.6)
+
+
+def adi() -> None:
+    def run(cells: int, *overrides: str) -> Measured:
+        mesh = f"mesh.cells={cells}", "mesh.coarse_cells=32"
+        common = "time.steps=50", 'output.fields="none"'
+        return fracfem("distributed-order-1", *mesh, *common, *overrides)
+
+    unsplit = ('method.form="galerkin"',)
+    factors = 'method.petsc_options={pc_type="cholesky", pc_factor_mat_ordering_type="nd"}'
+    run(64), run(64, *unsplit, factors)
+    split, kept = note("adi-split", run(1024)), note("kept factors", run(1024, *unsplit, factors))
+    note("unsplit, fast diagonalisation", run(1024, *unsplit))
+    show("factorisations", kept.summary["method"]["preconditioner_setups"])
+    show("times faster", kept.seconds / split.seconds, "at least", 1)
+    show("times smaller", kept.gigabytes / split.gigabytes, "at least", 1)
+
+
+def cube() -> None:
+    fracfem("cube.toml", "mesh.cells=20", "time.steps=4")
+    multigrid = ('method.petsc_options={pc_type="gamg"}',)
+    for name, overrides in (("fast diagonalisation", ()), ("multigrid", multigrid)):
+        for cells in (20, 50, 100):
+            run = note(f"{name}, {cells}³", fracfem("cube.toml", f"mesh.cells={cells}", *overrides))
+            show("iterations a step", run.summary["method"]["linear_iterations"] / 100)
+        show("gigabytes", run.gigabytes, "at most", 6)
+
+
+def half_order() -> None:
+    # Each side's cheapest settings for an error of 1e-6, found by trial.
+    fracfem("half-order.toml")
+    ours = note("fracfem", median(lambda: fracfem("half-order.toml"), 5))
+    for name, settings in (("degree 1", (1, 128, 200, 2)), ("any degree", (4, 4, 100, 2))):
+        plain("plain_half_order.py", settings[0], 2, 2, 1)
+        theirs = note(
+            f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s))
+        )
+        show("larger error", max(ours.error, theirs.error), "at most", 1e-6)
+        show("times faster", theirs.seconds / ours.seconds, "at least", 50)
+
+
+def long_runs() -> None:
+    for problem in ("cable.toml", "subdiffusion.toml"):
+        mesh = "mesh.cells=64", "mesh.coarse_cells=8"
+        fracfem(problem, *SMALL)
+        short, long = (
+            note(f"{problem}, {steps} steps", fracfem(problem, *mesh, f"time.steps={steps}"))
+            for steps in (2000, 20000)
+        )
+        show("time ratio", long.seconds / short.seconds, "at most", 12)
+        show("memory ratio", long.gigabytes / short.gigabytes, "at most", 1.2)
+
+
+def million_steps() -> None:
+    fixed = "mesh.cells=4", "method.degree=1", 'time.scheme="l1"', "time.grading=3"
+    fracfem("half-order.toml", *fixed, "time.steps=100")
+    short, long = (
+        note(f"{steps} steps", fracfem("half-order.toml", *fixed, f"time.steps={steps}"))
+        for steps in (10**4, 10**6)
+    )
+    show("memory ratio", long.gigabytes / short.gigabytes, "at most", 1.05)
+
+
+def script(name: str) -> Callable[[], object]:
+    return lambda: subprocess.run([sys.executable, HERE / name], check=True)
+
+
+BENCHMARKS: dict[str, Callable[[], object]] = {
+    "cable": lambda: against_baseline("cable", 25),
+    "subdiffusion": lambda: against_baseline("subdiffusion", 12),
+    "step": script("step.py"),
+    "scaling": scaling,
+    "adi": adi,
+    "cube": cube,
+    "half-order": half_order,
+    "long-runs": long_runs,
+    "million-steps": million_steps,
+    "solves": script("solves.py"),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", choices=[*BENCHMARKS], help="default: all")
+    for chosen in parser.parse_args().names or BENCHMARKS:
+        print(chosen, flush=True)
+        BENCHMARKS[chosen]()
