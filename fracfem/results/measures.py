@@ -20,7 +20,7 @@ class Measures:
     def __init__(self, sim: Simulation, output: Output) -> None:
         self._sim, self._points = sim, [list(point) for point in output.probes]
         self._every_step = output.errors == "every-step"
-        self._errors = Errors(sim, every_step=self._every_step)
+        self._errors = Errors(sim)
         self._integrals = Integrals(sim.space)
         self._probes = Probes(sim.space, np.array(self._points)) if self._points else None
         self._values: dict[str, Any] = {"probes": {}, "integrals": {}}

@@ -45,8 +45,8 @@ class Integrals:
 class Errors:
     """`h1` is the full H¹ norm. `nodal`, on boxes, is sqrt(cell volume·Σ e²) over the vertices."""
 
-    def __init__(self, simulation: "Simulation", every_step: bool = False) -> None:
-        self._simulation, self._every_step = simulation, every_step
+    def __init__(self, simulation: "Simulation") -> None:
+        self._simulation = simulation
         self._space = space = simulation.space
         self._clock = Clock(space.mesh)
         self._errors: list[_FieldError] = []
