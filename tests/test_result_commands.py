@@ -88,3 +88,12 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     os.close(screen)
     assert job.returncode == 0
     assert b"step 1" in shown and b"%" in shown
+
+
+def test_a_closed_pipe_is_no_failure():
+    reader, writer = os.pipe()
+    os.close(reader)
+    words = sys.executable, "-m", "fracfem", "list"
+    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE, timeout=100)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -178,3 +178,16 @@ def test_a_killed_compilation_and_a_rival_one_block_nothing(tmp_path):
     with start("one") as one, start("two") as two:
         assert (one.wait(200), two.wait(200)) == (0, 0)
     assert_same_results(tmp_path / "one", tmp_path / "two")
+
+
+@pytest.mark.slow
+def test_one_rank_that_leaves_the_steps_ends_the_job(mpirun, tmp_path):
+    script = """
+import sys, fracfem as ff
+model = ff.load(sys.argv[1])
+for state in model.steps(sys.argv[2]):
+    if state.step == 2 and model.comm.rank == 1:
+        break
+"""
+    done = mpirun(2, "-c", script, square(tmp_path), tmp_path / "out")
+    assert "not on every rank" in one_message(done, 1, tmp_path / "out")
