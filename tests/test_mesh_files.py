@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 from mpi4py import MPI
 
 import meshio
@@ -160,6 +162,16 @@ def test_a_file_that_is_cut_short_gets_a_message_and_no_other_output(tmp_path, k
         with pytest.raises(InputError, match=r"cut\.msh"):
             read(tmp_path / "cut.msh")
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_a_lost_repeated_or_shortened_line_is_never_misread(tmp_path, version):
+    lines = (MESHES / f"plate-{version}-text.msh").read_bytes().splitlines()
+    for at in range(0, len(lines), 3):
+        for change in ([], [lines[at]] * 2, [b" ".join(lines[at].split()[:-1])]):
+            (tmp_path / "m.msh").write_bytes(b"\n".join([*lines[:at], *change, *lines[at + 1 :]]))
+            with suppress(InputError):
+                check_plate(read(tmp_path / "m.msh"))
 
 
 def test_three_ranks_get_the_groups_or_the_error(mpirun):

@@ -48,6 +48,8 @@ def read_gmsh(path: Path) -> Contents:
     if version == b"4.1":
         entities = _entities(_section(data, "Entities", required=False), binary, int(size))
     mesh = _through_meshio(data)
+    if not binary:
+        _check_counts(data, mesh, by_entity=entities is not None)
     blocks = []
     for index, cells in enumerate(mesh.cells):
         kind = cells.type.rstrip("0123456789")
@@ -70,7 +72,7 @@ def read_gmsh(path: Path) -> Contents:
 
 def _section(data: bytes, name: str, required: bool = True) -> bytes:
     start = re.search(rb"\$%b\r?\n" % name.encode(), data)
-    if start is None and not required:
+    if start is None and not required and b"$End" + name.encode() not in data:
         return b""
     if start is None:
         raise InputError(f"it has no ${name} section. Was it cut short, or saved before meshing?")
@@ -105,33 +107,62 @@ def _through_meshio(data: bytes) -> Any:
                 raise
 
 
+def _check_counts(data: bytes, mesh: Any, by_entity: bool) -> None:
+    """meshio trusts the counts of a text file, and would misread one with a line amiss."""
+    nodes, elements = _section(data, "Nodes").split(), _section(data, "Elements")
+    widths = np.repeat([c.data.shape[1] for c in mesh.cells], [len(c.data) for c in mesh.cells])
+    if by_entity:
+        heading = 4 + 4 * int(nodes[0])
+        words = elements.split()
+        whole = len(words) == 4 + 4 * len(mesh.cells) + (1 + widths).sum()
+        whole &= int(words[1]) == len(widths)
+    else:
+        heading, lines = 1, map(bytes.split, elements.splitlines()[1:])
+        whole = [len(words) - 3 - int(words[2]) for words in lines] == widths.tolist()
+    if not whole or len(nodes) != heading + 4 * len(mesh.points):
+        raise ValueError("its nodes or elements are not as many as it says")
+
+
 def _entities(section: bytes, binary: bool, size: int) -> Entities:
     """The physical groups of each (dimension, entity)."""
-    stream, words = io.BytesIO(section), iter(() if binary else section.split())
+    stream = io.BytesIO(section)
+    words: list[bytes] = []
 
     def take(kind: str, count: int) -> list[Any]:
         if binary:
             return np.frombuffer(stream.read(count * int(kind[1:])), kind, count).tolist()
-        return [(float if kind == "f8" else int)(next(words)) for _ in range(count)]
+        return [(float if kind == "f8" else int)(words.pop(0)) for _ in range(count)]
 
     def take_list() -> list[int]:
         return take("i4", *take(f"u{size}", 1))
 
+    def next_line() -> None:
+        if words:
+            raise ValueError("its entities are not as it says")
+        words.extend(() if binary else stream.readline().split())
+
     entities = {}
+    next_line()
     for dim, count in enumerate(take(f"u{size}", 4) if section else ()):
         for _ in range(count):
+            next_line()
             (entity,) = take("i4", 1)
             take("f8", 6 if dim else 3)
             entities[dim, entity] = [abs(group) for group in take_list()]  # signs are orientations
             if dim:
                 take_list()
+    next_line()
+    next_line()  # nothing may be left
     return entities
 
 
 def _names(data: bytes, file_name: str) -> dict[tuple[int, str], str]:
     names = {}
     section = _section(data, "PhysicalNames", required=False)
-    for line in decode(section, file_name).splitlines()[1:] if section else ():
+    count, *lines = decode(section, file_name).splitlines() if section else ["0"]
+    if int(count) != len(lines) or any(line.count('"') == 1 for line in lines):
+        raise ValueError("its physical names are not whole")
+    for line in lines:
         dim, group, name = line.split(maxsplit=2)
         if name := name.strip().strip('"').strip():
             names[int(dim), str(abs(int(group)))] = name

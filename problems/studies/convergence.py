@@ -76,7 +76,8 @@ class Study:
         """By unknown and norm, at each level so far."""
         first = self.levels[0].errors
         keys = [(name, norm) for name in first for norm in _NORMS if norm in first[name]]
-        return {(u, norm): [level.errors[u][norm] for level in self.levels] for u, norm in keys}
+        table = [[level.errors[name][norm] for level in self.levels] for name, norm in keys]
+        return dict(zip(keys, np.array(table, dtype=float).tolist(), strict=True))  # None is NaN
 
     def resolution(self) -> list[float]:
         """What rates are taken against: 1/h, or the number of steps."""

@@ -115,7 +115,7 @@ def curves(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
     return grouped(rows, lambda row: (orders(row), f"{row.run.method} {row.norm}"))
 
 
-def errors_in_time(runs: Sequence[Run], refinement: int = REFINEMENT) -> list[float]:
+def errors_in_time(runs: Sequence[Run]) -> list[float]:
     """The largest L2 distance of each run's flux from that of a run with more steps.
 
     The runs differ only in their steps, which divide the most. On one mesh the error in space
@@ -131,7 +131,7 @@ def errors_in_time(runs: Sequence[Run], refinement: int = REFINEMENT) -> list[fl
             state.u.x.array[: space.owned].copy() for state in states if state.step % stride == 0
         )
 
-    reference = list(levels(replace(runs[0], steps=most * refinement), refinement))
+    reference = list(levels(replace(runs[0], steps=most * REFINEMENT), REFINEMENT))
     largest = []
     for run in runs:
         pairs = zip(levels(run, 1), reference[:: most // run.steps], strict=True)

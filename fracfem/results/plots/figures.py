@@ -103,7 +103,8 @@ def animate(frames: Frames, path: Path, title: str = "") -> None:
             picture.show(index)
             set_title(figure, _heading(title, time))
             pixels, size = figure.canvas.print_to_buffer()  # type: ignore[attr-defined]
-            images.append(Image.frombytes("RGBA", size, pixels).convert("RGB").quantize())
+            image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+            images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))
             figure.set_layout_engine("none")  # or the axes would shift from frame to frame
         pauses = [150] * (len(images) - 1) + [1200]
         images[0].save(path, save_all=True, append_images=images[1:], duration=pauses, loop=0)
