@@ -66,7 +66,7 @@ def adi() -> None:
     run(64), run(64, *unsplit, factors)
     split, kept = note("adi-split", run(1024)), note("kept factors", run(1024, *unsplit, factors))
     note("unsplit, fast diagonalisation", run(1024, *unsplit))
-    show("factorisations", kept.summary["method"]["preconditioner_setups"])
+    show("factorisations", kept.summary["preconditioner_setups"])
     show("times faster", kept.seconds / split.seconds, "at least", 1)
     show("times smaller", kept.gigabytes / split.gigabytes, "at least", 1)
 
@@ -77,7 +77,7 @@ def cube() -> None:
     for name, overrides in (("fast diagonalisation", ()), ("multigrid", multigrid)):
         for cells in (20, 50, 100):
             run = note(f"{name}, {cells}³", fracfem("cube.toml", f"mesh.cells={cells}", *overrides))
-            show("iterations a step", run.summary["method"]["linear_iterations"] / 100)
+            show("iterations a step", run.summary["linear_iterations"] / 100)
         show("gigabytes", run.gigabytes, "at most", 6)
 
 

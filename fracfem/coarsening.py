@@ -52,9 +52,15 @@ class Coarsening:
             for condition in conditions_of(fine, space)
         ]
         self.problem = replace(
-            fine, mesh=mesh, element=space.V.ufl_element(), residual=self._residual, initial=initial, initial_rate=rate,
-            dirichlet=conditions, exact=None,
-        )  # fmt: skip
+            fine,
+            mesh=mesh,
+            element=space.V.ufl_element(),
+            residual=self._residual,
+            initial=initial,
+            initial_rate=rate,
+            dirichlet=conditions,
+            exact=None,
+        )
 
     def refresh(self) -> None:
         for index, (source, target, samplers) in enumerate(self._functions):

@@ -79,8 +79,8 @@ class Diagnostics:
         if swing > max(2 * drift, 4e-3 * size):
             self.warn(
                 "ringing",
-                f"the solution swings by {swing / 4 / size:.0e} of its size from step to step, which "
-                f"{self._settings.scheme} does not damp: use the scheme auto",
+                f"the solution swings by {swing / 4 / size:.0e} of its size at each step, "
+                f"which {self._settings.scheme} does not damp: use the scheme auto",
             )
 
     def check_two_grid(

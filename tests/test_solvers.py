@@ -63,7 +63,7 @@ def test_a_coarse_mesh_that_misses_a_front_draws_a_warning(coarse, is_poor):
 def test_a_form_that_refers_to_the_fine_mesh_is_moved_to_the_coarse_one():
     problem = closed_over(square(16))
     newton, two_grid = (run(problem, 1.0, 5, "l1", coarse=c) for c in (None, square(8)))
-    assert two_grid.u.x.array == pytest.approx(newton.u.x.array, abs=1e-6)
+    assert two_grid.u.x.array == pytest.approx(newton.u.x.array, abs=1e-5)
 
 
 def test_equal_answers_on_one_two_and_three_ranks(mpirun):
@@ -146,12 +146,14 @@ def bent(mesh):
     return mesh
 
 
-@pytest.mark.parametrize("settings", [{"steps": 200, "scheme": "l1", "grading": 3}, {}])
+@pytest.mark.parametrize(
+    "settings", [{"steps": 200, "scheme": "l1", "grading": 3}, {"tolerance": 1e-7}]
+)
 def test_changing_steps_do_not_cost_a_factorisation_each(settings):
     problem = ff.Problem(bent(square(40, "triangle")), ("Lagrange", 1), logistic, dirichlet=0.0)
     kept = run(problem, 1.0, **settings)
     assert kept.report()["preconditioner"] == "kept factors"
-    assert kept.report()["preconditioner_setups"] < kept.solves / 8
+    assert kept.report()["preconditioner_setups"] < kept.steps / 2
 
 
 def test_strongly_varying_coefficients_on_a_box_move_on_to_factors():

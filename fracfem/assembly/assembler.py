@@ -36,7 +36,10 @@ class Assembler:
         others = []
         for integral in lifted_form(form).integrals() if kernels else form.integrals():
             kernel = _try_kernel(integral, space, self._result) if kernels else None
-            self.kernels.append(kernel) if kernel else others.append(integral)
+            if kernel is None:
+                others.append(integral)
+            else:
+                self.kernels.append(kernel)
         self._form = compile_form(ufl.Form(others)) if others else None
 
     def __call__(self) -> Array:
@@ -55,7 +58,8 @@ class Assembler:
 def _try_kernel(integral: ufl.Integral, space: Space, result: Array) -> "_Kernel | None":
     if integral.integral_type() != "cell" or set(integral.metadata()) != {"quadrature_degree"}:
         return None
-    space.mesh.topology.create_entity_permutations() if space.has_orientation else None
+    if space.has_orientation:
+        space.mesh.topology.create_entity_permutations()
     affine = space.is_affine
     try:
         kernel = _Kernel(integral, space, affine, result)
@@ -112,14 +116,13 @@ def _on_reference_cell(form: ufl.Form, affine: bool) -> Expr:
 
 
 def _cells_of(integral: ufl.Integral, space: Space) -> Any:
-    owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     if integral.subdomain_id() == "everywhere":
         return space.owned_cells
     tags = integral.subdomain_data()
     if not hasattr(tags, "values"):
         raise UnsupportedError
     cells = tags.indices[np.isin(tags.values, integral.subdomain_id())]
-    return cells[cells < owned].astype(np.int32)
+    return cells[cells < len(space.owned_cells)].astype(np.int32)
 
 
 def _arrays_of(terminal: Any, space: Space, result: Array) -> list[Any]:
@@ -138,10 +141,22 @@ def _arrays_of(terminal: Any, space: Space, result: Array) -> list[Any]:
         return [values, dofs, unused]
     if V is not space.V:
         raise UnsupportedError
-    # The kernels know only orientations that flip signs, as those of low degree do.
-    labels = np.tile(np.pi + np.arange(dofs.shape[1]), (len(dofs), 1))
-    turned = labels.copy()
-    V.element.T_apply(turned.reshape(-1), mesh.topology.get_cell_permutation_info(), 1)
-    if not np.allclose(np.abs(turned), labels):
-        raise UnsupportedError
-    return [values, dofs, np.sign(turned)]
+    return [values, dofs, _signs(space)]
+
+
+def _signs(space: Space) -> Array:
+    """The kernels know only orientations that flip signs, as those of low degree do."""
+    signs = []
+    for field, part in enumerate(space.elements):
+        element = (space.V.sub(field) if space.is_mixed else space.V).element
+        labels = np.tile(np.pi + np.arange(part.dim), (len(space.cell_dofs), 1))
+        turned = labels.copy()
+        if element.needs_dof_transformations:
+            if part.sub_elements:
+                raise UnsupportedError
+            orientations = space.mesh.topology.get_cell_permutation_info()
+            element.T_apply(turned.reshape(-1), orientations, 1)
+        if not np.allclose(np.abs(turned), labels):
+            raise UnsupportedError
+        signs.append(np.sign(turned))
+    return np.hstack(signs)

@@ -1,4 +1,4 @@
-"""Writes a scalar integrand as a sum of products scalar(t) · space(x) · mixed(x, t) · state · test."""
+"""Writes a scalar integrand as a sum of products scalar(t)·space(x)·mixed(x, t)·state·test."""
 
 from collections import Counter
 from typing import NamedTuple

@@ -57,8 +57,10 @@ def split(form: ufl.Form, pointwise: list[StateFunction]) -> Split:
         for factors, scalar in separate(scalar_of(integral.integrand())).items():
             term = _Term(scalar, factors, integral)
             if not depends(factors.state) & Depends.STATE:
-                separable = factors.mixed is ONE and factors.state is ONE
-                sources.append(term) if separable else forcing.append(term.whole())
+                if factors.mixed is ONE and factors.state is ONE:
+                    sources.append(term)
+                else:
+                    forcing.append(term.whole())
             elif not is_leaf(factors.state):
                 rest.append(term.whole())
                 is_linear = False

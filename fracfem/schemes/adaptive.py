@@ -46,7 +46,7 @@ class AdaptiveSteps:
     a < 1, and more for a > 1. `first_order` stands for a until the first switch.
 
     Errors add up with the distance that the solution travels, counted in its own size, as in a
-    wave or in growth. The allowance for a step falls with that distance, fast enough to be summable.
+    wave or in growth. The allowance for a step falls with that distance, summably.
     """
 
     def __init__(

@@ -80,7 +80,7 @@ class Assembled:
         out[self._system.boundary.dofs] = 0
 
     def _assemble(self) -> PETSc.Mat:
-        """The Jacobian, with each field scaled to a unit diagonal: PETSc's pivot test is absolute."""
+        """The Jacobian, each field scaled to a unit diagonal: PETSc's pivot test is absolute."""
         space, structure = self._space, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         if self._matrix is None:
             sizes = space.owned, space.size
@@ -105,7 +105,7 @@ class Assembled:
         return self._matrix
 
     def _widen(self, term: PETSc.Mat) -> None:
-        """Add a term's nonzeros. The sum keeps stale inode data, on which LU crashes, so copy it."""
+        """Add a term's nonzeros. The sum is copied, as LU crashes on its stale inode data."""
         assert self._matrix is not None
         self._patterns.add(term.handle)
         if self._pc is not None:
