@@ -142,6 +142,7 @@ def test_two_sheets_of_data_are_ambiguous(read_workbook):
         ("t,x,u\n1,,2\n", "row 2, column 'x'.*nothing"),
         ("t,u,sigma\n1,2,\n", "row 2, column 'sigma'.*nothing"),
         ("t,u,sigma\n1,2,0\n", "row 2.*positive"),
+        ("t,u (mg),sigma (%)\n1,2,5\n", "may be relative"),
         ("t,u\n-1,2\n", "row 2.*negative"),
         ("t,u\n1,2\nTotal,2\n", "row 3.*'Total' is not a number"),
         ("t,u\n1,2\n#REF!,2\n", "row 3.*not a number"),
@@ -189,6 +190,11 @@ def test_whatever_is_left_out_is_named(read):
 def test_unknowns_that_differ_from_other_columns_only_in_case(read):
     data = read("T,t,c,C\n300,1,2,3\n", ["T", "c", "C"])
     assert (data.times.tolist(), data.values.tolist()) == ([1, 1, 1], [300, 2, 3])
+
+
+def test_an_unknown_named_y_is_no_coordinate(read):
+    data = read("t,x,y\n1,0.5,3\n", ["y"])
+    assert (list(data.coordinates), data.values.tolist()) == (["x"], [3])
 
 
 def test_each_unknown_may_have_its_own_sigma(read):

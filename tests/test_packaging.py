@@ -10,6 +10,7 @@ import tomllib
 import zipfile
 from importlib.metadata import packages_distributions
 from pathlib import Path
+from urllib.parse import quote
 
 import grimp
 import pytest
@@ -86,11 +87,12 @@ def test_installed_outside_the_checkout_it_runs_under_mpi(tmp_path, source):
         assert packed >= {f"fracfem/{name}" for name in files}
         assert {name.partition("/")[0] for name in packed} == {"fracfem"}
         target = f"{wheel}[dolfinx]"
-    else:
-        target = f"fracfem[dolfinx] @ git+{ROOT.as_uri()}"
+    else:  # older pips refuse a URL without a host
+        target = f"fracfem[dolfinx] @ git+file://localhost{quote(str(ROOT))}"
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     tools = tmp_path / "venv/bin"
-    run(tools / "pip", "install", "--constraint", ROOT / "constraints.txt", target, cwd=tmp_path)
+    pins = ROOT / "constraints.txt"
+    run(tools / "pip", "install", "--no-compile", "--constraint", pins, target, cwd=tmp_path)
 
     environment = os.environ | {
         "PATH": f"{tools}{os.pathsep}{os.environ['PATH']}",

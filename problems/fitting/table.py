@@ -44,7 +44,7 @@ def read_table(table: Table, unknowns: Sequence[str]) -> Measurements:
     rows = data_rows(sheet, header, notes)
     cells = _Cells(sheet, header, rows, notes)
     names = [name for name in unknowns if name in header.columns]
-    axes = [axis for axis in COORDINATES if axis in header.columns]
+    axes = [axis for axis in COORDINATES if axis in header.columns and axis not in names]
     sigmas = _sigma_roles(sheet, header, names)
 
     entries = []
@@ -122,4 +122,10 @@ def _sigma_roles(sheet: Sheet, header: Header, names: list[str]) -> dict[str, st
     roles = {n: r for n in names for r in (*shared, f"sigma_{n}") if r in header.columns}
     if roles and (without := [name for name in names if name not in roles]):
         raise InputError(f"{sheet.name} needs a column sigma_{without[0]} too, or no sigma at all")
+    for name, role in roles.items():
+        if header.columns[role].unit == "%" != header.columns[name].unit:
+            raise InputError(
+                f"{sheet.name}: the column {header.columns[role].label!r} may be relative. Give "
+                f"the standard deviation in the units of {name}"
+            )
     return roles
