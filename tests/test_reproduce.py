@@ -39,6 +39,7 @@ def test_a_row_of_each_problem_matches_the_independent_solution(name):
     assert done.error(row) == pytest.approx(row.independent, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_hidden_time_order_is_shown_and_a_mismatch_is_reported(tmp_path, monkeypatch, capsys):
     """Pan and Tang's first table on a far coarser mesh, where its rows cannot match."""
     rows = [
