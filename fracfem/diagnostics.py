@@ -13,7 +13,7 @@ from fracfem.solvers.two_grid import TwoGridSolver
 from fracfem.state import State
 
 _WATCHED_STEPS = 8
-_TWO_GRID_SAMPLES = 16
+_TWO_GRID_SAMPLES = 8
 
 
 def outruns_step(level: Level) -> bool:
@@ -23,13 +23,12 @@ def outruns_step(level: Level) -> bool:
     size, moved = space.norms([level.value, change])
     if not moved > 0.5 * size:
         return False
-    free, image = change.copy(), np.empty_like(change)
-    free[level.boundary.dofs] = 0
-    inertia = space.products(free, system.apply_linear(system.time_weights, free))
-    for field in np.flatnonzero(inertia):
-        own = np.where(space.field_of == field, free, 0)
-        system.apply(own, image)
-        if space.products(own, image)[field] * np.sign(inertia[field]) < 0:
+    for field in range(len(space.names)):
+        own = np.where(space.field_of == field, change, 0)
+        own[level.boundary.dofs] = 0
+        linear, rest = system.energies(own)
+        inertia, whole = system.time_weights @ linear, system.weights @ linear + rest
+        if whole[field] * np.sign(inertia[field]) < 0:
             return True
     return False
 

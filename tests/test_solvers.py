@@ -150,7 +150,7 @@ def bent(mesh):
     "settings", [{"steps": 200, "scheme": "l1", "grading": 3}, {"tolerance": 1e-7}]
 )
 def test_changing_steps_do_not_cost_a_factorisation_each(settings):
-    problem = ff.Problem(bent(square(40, "triangle")), ("Lagrange", 1), logistic, dirichlet=0.0)
+    problem = ff.Problem(bent(square(90, "triangle")), ("Lagrange", 1), logistic, dirichlet=0.0)
     kept = run(problem, 1.0, **settings)
     assert kept.report()["preconditioner"] == "kept factors"
     assert kept.report()["preconditioner_setups"] < kept.steps / 2

@@ -152,7 +152,7 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         if isinstance(terminal, C.QuadratureWeight):
             return f"{self._static(self.weights)}[q]", POINT
         if isinstance(terminal, C.Constant):
-            self.constants.append((terminal.value, component))
+            self.constants.append((terminal, component))
             name = self._fresh()
             self._add(UNIFORM, f"const double {name} = constants[{len(self.constants) - 1}];")
             return name, UNIFORM

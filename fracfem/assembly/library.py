@@ -3,16 +3,22 @@
 import ctypes
 import functools
 import hashlib
+import json
 import os
 import platform
 import shlex
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import basix
+import ufl
+
+from fracfem.assembly.codegen import UnsupportedError
 from fracfem.assembly.compile import cache_folder
 
 # Defining __FAST_MATH__ only makes glibc declare its vector functions: NaN and rounding stay
@@ -23,19 +29,28 @@ _NATIVE = (
 )
 
 
-@functools.lru_cache(maxsize=256)
-def load_kernel(source: str) -> Any:
-    """The function `kernel` of the source, or None if it cannot be compiled here."""
-    digest = hashlib.sha256((_FLAGS + _NATIVE + _processor() + source).encode()).hexdigest()
+def load_kernel(signature: str, generate: Callable[[], tuple[str, Any]]) -> tuple[Any, Any]:
+    """The C function `kernel`, and a description of its data that fits in JSON.
+
+    `generate` gives the source and that description, if the cache has none for the signature.
+    """
+    digest = hashlib.sha256((_origin() + signature).encode()).hexdigest()
     path = cache_folder() / f"fracfem_{digest[:32]}.so"
     try:
         if not path.exists():
-            _compile(source, path)
-        kernel = ctypes.CDLL(str(path)).kernel
-    except OSError:
-        return None
-    kernel.argtypes, kernel.restype = [ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p], None
-    return kernel
+            source, layout = generate()
+            _compile(f'{source}const char *layout = "{json.dumps(layout)}";\n', path)
+        return _open(path)
+    except OSError as error:
+        raise UnsupportedError from error
+
+
+@functools.cache
+def _open(path: Path) -> tuple[Any, Any]:
+    library = ctypes.CDLL(str(path))
+    library.kernel.argtypes = [ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p]
+    library.kernel.restype = None
+    return library.kernel, json.loads(ctypes.c_char_p.in_dll(library, "layout").value or b"")
 
 
 def _compile(source: str, path: Path) -> None:
@@ -52,8 +67,10 @@ def _compile(source: str, path: Path) -> None:
 
 
 @functools.cache
-def _processor() -> str:
-    """Nodes of one cluster may share a cache but not an instruction set."""
+def _origin() -> str:
+    """What else a kernel depends on. Nodes may share a cache but not an instruction set."""
+    generator = [path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
+    processor = platform.machine()
     with suppress(OSError), open("/proc/cpuinfo") as lines:
-        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return platform.machine() + platform.processor()
+        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return "".join([*generator, processor, basix.__version__, ufl.__version__])

@@ -29,6 +29,8 @@ def factors_are_cheap(size: int, space: Space) -> bool:
 
 
 class Assembled:
+    follows_weights = False
+
     def __init__(self, system: StageSystem, name: str, custom: Mapping[str, Any]) -> None:
         self._system, self._space, self.name, self._custom = system, system.space, name, custom
         self._matrix: PETSc.Mat | None = None

@@ -11,6 +11,7 @@ import numpy as np
 
 from fracfem.errors import InputError
 from fracfem.parallel import Array
+from fracfem.solvers.contraction import Contraction
 from fracfem.solvers.options import new_prefix, petsc_options
 from fracfem.solvers.preconditioning import Preconditioning
 from fracfem.solvers.system import StageSystem
@@ -69,7 +70,14 @@ class LinearSolver:
         self.ksp.setTolerances(max_it=_MOST_ITERATIONS * (100 if is_weak else 1))
         pc = self.ksp.getPC()
         pc.setType("python")
-        pc.setPythonContext(_Shell(self.precondition))
+        pc.setPythonContext(_Shell(self._precondition_in_ksp))
+        self._contraction, self._first = Contraction(), np.empty(self._space.owned)
+        self._is_gmres = not any(
+            key.startswith("ksp_") and "tol" not in key for key in self.options
+        )
+        self._begin()
+        self.ksp.setPreSolve(self._begin)
+        self.ksp.setPostSolve(self._finish)
         self._first_norm = self._last_norm = 0.0
         self.ksp.setConvergenceTest(self._converged)
         own = {key: value for key, value in self.options.items() if key.startswith("ksp_")}
@@ -114,13 +122,15 @@ class LinearSolver:
             raise StageError("the equation or a boundary value gave NaN or infinity")
 
     def update(self, renew: bool = False) -> None:
-        renew = renew or self._is_direct
+        renew, before = renew or self._is_direct, self.preconditioning.renewals
         checked_setup(lambda: self.preconditioning.update(renew), bool(self.options))
+        if self.preconditioning.renewals > before:
+            self._contraction.forget()
 
     def observe(self) -> bool:
         """Account for the last KSP solve, and say whether it converged."""
         count, converged = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() > 0
-        self.iterations += count
+        self.iterations += count + self._took_shortcut
         first, last = self._first_norm, self._last_norm
         if self._is_direct:
             return converged and math.isfinite(
@@ -138,8 +148,25 @@ class LinearSolver:
         if self.scale is not None:
             out /= self.scale
 
+    def _precondition_in_ksp(self, residual: Array, out: Array) -> None:
+        self.precondition(residual, out)
+        self._applications += 1
+        if self._applications == 1:
+            self._first[:] = out
+        elif self._applications == 2 and self._is_gmres:  # it is then P⁻¹J of the first, normalised
+            self._first /= self._first_norm
+            self._first -= out
+            self._contraction.measure(self._space.norms([self._first])[0], self.system.weights)
+
     def _multiply(self, values: Array, out: Array) -> None:
         self.system.apply(self.unscaled(values), out)
+
+    def _begin(self, *_: Any) -> None:
+        self._applications, self._took_shortcut = 0, False
+
+    def _finish(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._took_shortcut:
+            x.array[:] = self._first
 
     def _converged(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         reasons, self._last_norm = PETSc.KSP.ConvergedReason, norm
@@ -148,10 +175,15 @@ class LinearSolver:
         if not math.isfinite(norm):
             return reasons.DIVERGED_NANORINF
         relative = max(self.precision, self.forcing, self._rtol) * self._first_norm
+        target = max(relative, self.tolerance, self._atol)
+        if iteration or not norm:
+            return reasons.CONVERGED_RTOL if norm <= target else reasons.ITERATING
         # A guess is improved even if good: over very many steps its errors would add up.
-        if norm <= max(relative, self.tolerance, self._atol) and (iteration or not norm):
-            return reasons.CONVERGED_RTOL
-        return reasons.ITERATING
+        system, follows = self.system, self.preconditioning.current.follows_weights
+        self._took_shortcut = self._contraction.suffices(
+            norm / target, system.weights, follows, not system.rests
+        )
+        return reasons.CONVERGED_RTOL if self._took_shortcut else reasons.ITERATING
 
     def close(self) -> None:
         self.preconditioning.current.close()

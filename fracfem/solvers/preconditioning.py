@@ -18,6 +18,7 @@ _TRIAL_ITERATIONS = 40
 
 class Preconditioner(Protocol):
     name: str
+    follows_weights: bool
     renewal_cost: float  # in iterations
 
     @property

@@ -118,7 +118,7 @@ class StageSystem:
         """F(δ), with None for δ = 0. The Jacobian is then the one at δ."""
         out[:] = self._known
         if delta is not None:
-            self._add_linear(self.weights, delta, out)
+            self._add_linear(delta, out)
         for part in self.rests:
             part.about = part.guessed if delta is None else part.values(delta)
             out += _scaled(part.point.weight, self._load(part).value())
@@ -133,19 +133,29 @@ class StageSystem:
             out += _scaled(part.point.weight, self._load(part).tangent(offsets, with_value=True))
         out[self.boundary.dofs] = 0
 
-    def apply(self, delta: Array, out: Array, weights: Array | None = None) -> None:
-        """The Jacobian times δ, with no matrix assembled, and perhaps with other `weights`."""
+    def apply(self, delta: Array, out: Array) -> None:
+        """The Jacobian times δ, with no matrix assembled."""
         out.fill(0)
-        self._add_linear(self.weights if weights is None else weights, delta, out)
+        self._add_linear(delta, out)
         for part in self.rests:
-            directions = [_scaled(w * part.point.weight, delta) for w in part.weights]
-            out += self._load(part).tangent(directions)
+            out += self._tangent(part, delta)
         out[self.boundary.dofs] = 0
 
-    def apply_linear(self, weights: Array, delta: Array) -> Array:
-        out = np.zeros_like(delta)
-        self._add_linear(weights, delta, out)
-        return out
+    def energies(self, delta: Array, of_matrices: bool = True) -> tuple[Array, Array]:
+        """δ·A·δ for each matrix (or for none), and the same for the rest, within each field."""
+        self._x_values[:] = delta
+        matrices = self.matrices if of_matrices else []
+        linear = [self.space.products(delta, self._times(matrix)) for matrix in matrices]
+        rest = np.zeros(len(self.space.names))
+        for part in self.rests:
+            if isinstance(image := self._tangent(part, delta), np.ndarray):
+                rest += self.space.products(delta, image)
+        return np.reshape(linear, (len(matrices), len(rest))), rest
+
+    def _tangent(self, part: RestAtPoint, delta: Array) -> Array | float:
+        return self._load(part).tangent(
+            [_scaled(w * part.point.weight, delta) for w in part.weights]
+        )
 
     def jacobian_terms(self) -> list[tuple[float, PETSc.Mat]]:
         """Matrices whose weighted sum is the Jacobian, before the Dirichlet rows are set."""
@@ -162,9 +172,9 @@ class StageSystem:
             self._loaded = part.about
         return part.rest
 
-    def _add_linear(self, weights: Array, delta: Array, out: Array) -> None:
+    def _add_linear(self, delta: Array, out: Array) -> None:
         self._x_values[:] = delta
-        for weight, matrix in zip(weights.tolist(), self.matrices, strict=True):
+        for weight, matrix in zip(self.weights.tolist(), self.matrices, strict=True):
             if weight:
                 product = self._times(matrix)
                 product *= weight

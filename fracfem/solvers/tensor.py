@@ -18,7 +18,7 @@ from fracfem.solvers.system import StageSystem
 
 class _OnLattice:
     name: str
-    is_exact = False
+    is_exact, follows_weights = False, True
 
     def __init__(self, system: StageSystem, lattice: Lattice) -> None:
         self._system, self._lattice = system, lattice
@@ -34,13 +34,10 @@ class _OnLattice:
             self._of_matrices = np.zeros((2 ** len(self._extremes), count))
         self._of_rest = np.zeros(len(self._of_matrices))
         for corner, factors in enumerate(product(*self._extremes)):
-            probe = self._lattice.product(list(factors))
-            for m, unit in enumerate(np.eye(count) if is_new else []):
-                image = system.apply_linear(unit, probe)
-                self._of_matrices[corner, m] = system.space.products(probe, image)[0]
-            if system.rests:
-                system.apply(probe, image := np.empty_like(probe), np.zeros(count))
-                self._of_rest[corner] = system.space.products(probe, image)[0]
+            linear, rest = system.energies(self._lattice.product(list(factors)), is_new)
+            self._of_rest[corner] = rest[0]
+            if is_new:
+                self._of_matrices[corner] = linear[:, 0]
         self._revision, self._weights = system.revision, None
         self.follow()
 

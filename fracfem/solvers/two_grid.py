@@ -42,16 +42,15 @@ class TwoGridSolver:
         all the time `elapsed`.
         """
         system, space = self._fine, self._fine.space
-        residual, error, image = (np.empty_like(delta) for _ in range(3))
+        residual, error = np.empty_like(delta), np.empty_like(delta)
         system.residual(delta, residual)
         self._linear.preconditioning.current.apply(residual, error)
+        linear, rest = system.energies(error)
         long_step = [operator.weight_over(elapsed) for operator in system.weak.operators]
-        stiffness = []
-        for weights in (system.weights, system.weights_for([1.0, *long_step])):
-            system.apply(error, image, weights)
-            stiffness.append(space.products(error, image))
-        inertia = system.apply_linear(system.weights_for([0.0, *long_step]), error)
-        inertia = space.products(error, inertia)
+        stiffness = [
+            w @ linear + rest for w in (system.weights, system.weights_for([1.0, *long_step]))
+        ]
+        inertia = system.weights_for([0.0, *long_step]) @ linear
         evolves = inertia != 0
         sign = np.sign(inertia[evolves])
         resistance = np.maximum(sign * stiffness[1][evolves], sign * inertia[evolves])
