@@ -1,11 +1,11 @@
-"""Checks that catch an answer that is poor although every solve converged."""
+"""Warnings about an answer that is poor although every solve converged."""
 
 import math
 import warnings
 
 import numpy as np
 
-from fracfem.errors import AccuracyWarning
+from fracfem.errors import AccuracyWarning, StageError
 from fracfem.level import Level
 from fracfem.parallel import Array
 from fracfem.settings import Settings
@@ -14,95 +14,112 @@ from fracfem.state import State
 
 _WATCHED_STEPS = 8
 _TWO_GRID_SAMPLES = 8
-
-
-def outruns_step(level: Level) -> bool:
-    """Whether the solution grows faster than the step can follow, so that the root found is not
-    the one that continues it. The Jacobian then has the opposite sign to its time terms."""
-    system, space, change = level.system, level.space, level.increment
-    size, moved = space.norms([level.value, change])
-    if not moved > 0.5 * size:
-        return False
-    for field in range(len(space.names)):
-        own = np.where(space.field_of == field, change, 0)
-        own[level.boundary.dofs] = 0
-        linear, rest = system.energies(own)
-        inertia, whole = system.time_weights @ linear, system.weights @ linear + rest
-        if whole[field] * np.sign(inertia[field]) < 0:
-            return True
-    return False
+_MOST_SAMPLED_STOPS = 100
 
 
 class Diagnostics:
-    """Each warning is given once a run."""
+    """Each warning is given once a run. Collective."""
 
-    def __init__(self, settings: Settings, fine: Level) -> None:
-        self._settings, self._fine = settings, fine
+    def __init__(
+        self, settings: Settings, levels: list[Level], two_grid: TwoGridSolver | None
+    ) -> None:
+        self._settings, self._levels, self._two_grid = settings, levels, two_grid
+        self._fine = levels[0]
         self.two_grid_error = 0.0
+        self._stops = set(settings.stops[:_MOST_SAMPLED_STOPS])
+        self._previous = self._fine.increment
         self._changes: list[float] = []
         self._said: list[str] = []
 
-    def warn(self, topic: str, message: str) -> None:
+    def check_attempt(self, time: float) -> None:
+        """Raise a StageError if the step to this time has not continued the solution."""
+        level = self._levels[-1]
+        if not level.outruns_step():
+            return
+        flipped = level.space.products(level.value, level.value + level.increment).min() < 0
+        if self._settings.scheme == "auto" or flipped:
+            raise StageError("the solution grows faster than the step can follow")
+        self._warn(
+            "outrun",
+            f"at t = {time:.4g} the reaction is faster than the step, so the answer may be "
+            "far off: use more steps, or the scheme auto without steps",
+        )
+
+    def check_step(self, number: int, old_time: float, time: float, delta: Array) -> None:
+        settings = self._settings
+        if number == 1:
+            self._check_options()
+        if settings.steps and settings.grading == 1:
+            self._check_start(number, time, settings.steps)
+        if self._fine.is_centred and number > 3 and number == settings.steps:
+            self._check_ringing()
+        self._previous = self._fine.increment
+        marks = [math.floor(_TWO_GRID_SAMPLES * t / settings.end + 1e-9) for t in (old_time, time)]
+        if self._two_grid and (marks[0] != marks[1] or time in self._stops):
+            self._check_two_grid(self._two_grid, delta, time)
+
+    def _warn(self, topic: str, message: str) -> None:
         if topic not in self._said:
             self._said.append(topic)
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
-    def check_start(self, steps: int, time: float) -> None:
+    def _check_options(self) -> None:
+        used: set[str] = set()
+        for level in self._levels:
+            parts = level.linear, level.linear.preconditioning.current, level.newton
+            used.update(*(getattr(part, "used_options", ()) for part in parts))
+        options, idle = self._fine.linear.options, self._levels[-1].newton is None
+        if unused := [k for k in options if k not in used and not (idle and k.startswith("snes_"))]:
+            self._warn("options", f"PETSc did not use the option {', '.join(unused)}")
+
+    def _check_start(self, number: int, time: float, steps: int) -> None:
         """For u like t^a, the first two increments differ far more than any later two."""
-        settings, fine = self._settings, self._fine
-        watched = min(_WATCHED_STEPS, settings.steps or 0)
-        if settings.grading > 1 or steps > watched or watched < 4:
+        watched = min(_WATCHED_STEPS, steps)
+        if number > watched or watched < 4:
             return
-        if not math.isclose(time * (settings.steps or 0), steps * settings.end):
-            self._changes.append(0.0)  # a landmark came between
-            return
-        change, size = fine.space.norms([fine.increment, fine.value])
-        self._changes.append(float(change))
-        if steps < watched or not min(self._changes) > 0:
+        change, size = self._fine.space.norms([self._fine.increment, self._fine.value])
+        on_grid = math.isclose(time * steps, number * self._settings.end)
+        self._changes.append(float(change) if on_grid else 0.0)
+        if number < watched or not min(self._changes) > 0:
             return
         first, second, *_, before, last = np.log(self._changes)
         abrupt = first - second > max(0.05, 2.5 * abs(before - last))
         if self._changes[0] > (5e-3 if abrupt else 0.5) * size and first > second + 1e-3:
-            self.warn(
+            self._warn(
                 "start",
                 "the solution is singular at t = 0, so equal steps lose their order: use the "
                 "scheme auto without steps, or l1 with a grading of (2 - order)/order",
             )
 
-    def check_ringing(self, before: Array) -> None:
+    def _check_ringing(self) -> None:
         """A centred scheme does not damp what is too stiff for its step."""
-        fine = self._fine
-        swing, drift, size = fine.space.norms(
-            [fine.increment - before, fine.increment + before, fine.value]
-        )
+        now, before = self._fine.increment, self._previous
+        swing, drift, size = self._fine.space.norms([now - before, now + before, self._fine.value])
         if swing > max(2 * drift, 4e-3 * size):
-            self.warn(
+            self._warn(
                 "ringing",
                 f"the solution swings by {swing / 4 / size:.0e} of its size at each step, "
                 f"which {self._settings.scheme} does not damp: use the scheme auto",
             )
 
-    def check_two_grid(
-        self, solver: TwoGridSolver, coarse: Level, delta: Array, old_time: float, time: float
-    ) -> None:
-        """Estimate the linearisation error now and then, and hold it against the mesh's own."""
-        fine, end = self._fine, self._settings.end
-        before, now = (math.floor(_TWO_GRID_SAMPLES * t / end + 1e-9) for t in (old_time, time))
-        stops = self._settings.stops
-        if before == now and not any(old_time < stop <= time for stop in stops[:100]):
-            return
+    def _check_two_grid(self, solver: TwoGridSolver, delta: Array, time: float) -> None:
+        """Estimate the linearisation error, and hold it against the fine mesh's own."""
+        fine, coarse = self._levels
         space = fine.space
         sizes = np.maximum(space.sizes(fine.value), 1e-2 * space.sizes(fine.start.value))
         counted = (sizes > 1e-9 * sizes.max()) & [*map(space.is_lagrange, range(len(sizes)))]
         if not counted.any():
             return
-        error = float(np.max(solver.linearisation_error(delta, time)[counted] / sizes[counted]))
+        with np.errstate(all="ignore"):
+            error = float(np.max(solver.linearisation_error(delta, time)[counted] / sizes[counted]))
+        if not math.isfinite(error):  # the fine solution has left the domain of the equation
+            error = 1.0
         gap = space.sizes(fine.value - solver.transfer(coarse.value, fine.value))
         ratio = (coarse.space.size / space.size) ** ((space.degree + 1) / space.mesh.topology.dim)
         mesh_error = float(np.max(gap[counted] / sizes[counted])) * ratio
         self.two_grid_error = max(self.two_grid_error, error)
         if error > max(min(5 * mesh_error, 2e-2), 1e-4):
-            self.warn(
+            self._warn(
                 "two-grid",
                 f"the coarse mesh is too coarse: at t = {time:.4g} two-grid is off by about "
                 f"{error:.0e} of the solution. Refine it (mesh.coarse_cells), or solve by Newton "

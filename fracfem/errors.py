@@ -13,5 +13,9 @@ class SolveError(FracfemError, RuntimeError):
     """The run could not go on. The commands exit with status 1."""
 
 
+class StageError(Exception):
+    """Within the engine: a stage could not be solved, and a shorter step may help."""
+
+
 class AccuracyWarning(UserWarning):
     """The answer may be much less accurate than the settings suggest."""

@@ -14,6 +14,7 @@ from fracfem.problem import Problem
 from fracfem.schemes import MULTISTEP
 from fracfem.schemes.auto import RungeKuttaStepper
 from fracfem.schemes.composition import Start
+from fracfem.schemes.control import Trial
 from fracfem.schemes.multistep import MultistepStepper
 from fracfem.schemes.stage import Point, Stage, Stepper, Term
 from fracfem.settings import Settings
@@ -68,6 +69,29 @@ class Level:
     def record(self, stage: int, delta: Array) -> None:
         self.increment = self.system.guess + delta
         self.stepper.record(stage, self.increment)
+
+    def trial(self) -> Trial:
+        """The sizes by which to judge the step that was just solved. A flux follows its field."""
+        assert isinstance(self.stepper, RungeKuttaStepper)
+        error = self.stepper.error()
+        error[self.boundary.dofs] = 0
+        counted = [not name.endswith(".flux") for name in self.space.names]
+        vectors = error, self.increment, self.value + self.increment
+        return Trial(*(self.space.sizes(vector)[counted] for vector in vectors))
+
+    def outruns_step(self) -> bool:
+        """Whether the solution grows faster than the step can follow, so that the root found does
+        not continue it. The Jacobian then has the opposite sign to its time terms."""
+        system, space = self.system, self.space
+        size, moved = space.norms([self.value, self.increment])
+        for field in range(len(space.names)) if moved > 0.5 * size else ():
+            own = np.where(space.field_of == field, self.increment, 0)
+            own[self.boundary.dofs] = 0
+            linear, rest = system.energies(own)
+            inertia, whole = system.time_weights @ linear, system.weights @ linear + rest
+            if whole[field] * np.sign(inertia[field]) < 0:
+                return True
+        return False
 
     def accept(self) -> None:
         self.stepper.accept()

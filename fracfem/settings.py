@@ -38,7 +38,10 @@ class Settings:
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         for name in ("end", "grading", "tolerance"):
-            if not isinstance(value := getattr(self, name), Real) or not 0 < value < math.inf:
+            if (
+                not isinstance(value := getattr(self, name), Real)
+                or not 0 < float(value) < math.inf
+            ):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
         if not TOLERANCES[0] <= self.tolerance <= TOLERANCES[1]:
             raise InputError(f"tolerance must lie between 1e-12 and 0.1, not {self.tolerance:g}")

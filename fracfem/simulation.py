@@ -13,20 +13,19 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracfem.coarsening import Coarsening
-from fracfem.diagnostics import Diagnostics, outruns_step
-from fracfem.errors import InputError, SolveError
+from fracfem.diagnostics import Diagnostics
+from fracfem.errors import InputError, SolveError, StageError
 from fracfem.level import Level
+from fracfem.parallel import Array
 from fracfem.problem import Problem
-from fracfem.schemes.adaptive import AdaptiveSteps, Trial
-from fracfem.schemes.auto import RungeKuttaStepper
 from fracfem.schemes.control import Step
 from fracfem.settings import Settings, extended
-from fracfem.solvers.linear import StageError
 from fracfem.solvers.two_grid import TwoGridSolver
 from fracfem.state import State
 from fracfem.step_control import step_control
 
 _closed = itertools.count(1)
+_ON_ALL_RANKS = (InputError, SolveError, GeneratorExit, OSError)
 
 
 class Simulation:
@@ -62,7 +61,7 @@ class Simulation:
             self._control = step_control(settings, fine)
             self._cleanup = cleanup.pop_all()
         self.space, self.spaces = fine.space, [level.space for level in self._levels]
-        self._diagnostics = Diagnostics(settings, fine)
+        self._diagnostics = Diagnostics(settings, self._levels, self._two_grid)
         self._between: fem.Function | None = None
         self.u = fem.Function(self.space.V, name="u")
         self.space.assign(self.u, fine.value)
@@ -77,13 +76,12 @@ class Simulation:
             self._coarsening.refresh()
         for level in self._levels:
             level.system.refresh()
-        before = self._fine.increment
         while True:
             step = self._control.propose(self.time)
             try:
                 with np.errstate(all="ignore"):
                     delta = self._attempt(step)
-                    if self._judge(step):
+                    if self._control.judge(self.time, step, self._fine.trial):
                         break
             except StageError as error:
                 if not self._control.shrink(self.time, step):
@@ -93,21 +91,12 @@ class Simulation:
         self._control.accept(self.time, step)
         self._old_time, self.time, self.steps = self.time, step.time, self.steps + 1
         self.space.assign(self.u, self._fine.value)
-        if self.settings.steps:
-            self._diagnostics.check_start(self.steps, self.time)
-            if self.finished and self.steps > 3 and self._fine.is_centred:
-                self._diagnostics.check_ringing(before)
-        else:
+        if self.settings.steps is None:
             self.times.append(self.time)
-        if self._two_grid:
-            coarse = self._levels[1]
-            self._diagnostics.check_two_grid(
-                self._two_grid, coarse, delta, self._old_time, self.time
-            )
-        if self.steps == 1:
-            self._check_options()
+        self._diagnostics.check_step(self.steps, self._old_time, self.time, delta)
 
-    def _attempt(self, step: Step) -> Any:
+    def _attempt(self, step: Step) -> Array:
+        """Solve each stage on each mesh. Returns the last correction on the fine one."""
         for level in self._levels:
             level.stepper.begin(self.time, step.last, step.fresh)
         fine, solved_by_newton = self._fine, self._levels[-1]
@@ -121,39 +110,14 @@ class Simulation:
                 self.solves += 1
                 delta = self._two_grid.solve(delta)
                 fine.record(stage, delta)
-        if outruns_step(solved_by_newton):
-            self._outrun(solved_by_newton, step)
+        self._diagnostics.check_attempt(step.time)
         return delta
-
-    def _outrun(self, level: Level, step: Step) -> None:
-        flipped = level.space.products(level.value, level.value + level.increment).min() < 0
-        if self.settings.scheme == "auto" or flipped:
-            raise StageError("the solution grows faster than the step can follow")
-        self._diagnostics.warn(
-            "outrun",
-            f"at t = {step.time:.4g} the reaction is faster than the step, so the answer may be "
-            "far off: use more steps, or the scheme auto without steps",
-        )
-
-    def _judge(self, step: Step) -> bool:
-        fine, control = self._fine, self._control
-        if not isinstance(control, AdaptiveSteps):
-            return True
-        assert isinstance(fine.stepper, RungeKuttaStepper)
-        error = fine.stepper.error()
-        error[fine.boundary.dofs] = 0
-        counted = [not name.endswith(".flux") for name in self.space.names]
-        vectors = error, fine.increment, fine.value + fine.increment
-        trial = Trial(*(self.space.sizes(vector)[counted] for vector in vectors))
-        if not np.isfinite(trial).all():
-            raise StageError("the solution overflowed")
-        if control.is_stuck(self.time):
-            raise self._failure(step, "the tolerance cannot be met with any step")
-        return control.judge(self.time, step, trial)
 
     def _failure(self, step: Step, cause: str) -> SolveError:
         now, start = self.space.norms([self._fine.value, self._fine.start.value])
         largest = self.comm.allreduce([float(np.abs(self._fine.value).max(initial=0))])
+        if self._two_grid:
+            cause += " (by two-grid, which also fails if the coarse mesh is too coarse)"
         if self.settings.scheme != "auto":
             return SolveError(
                 f"the step from t = {self.time:.6g} to {step.time:.6g} failed: {cause}. If the "
@@ -168,16 +132,6 @@ class Simulation:
             f"no step from t = {self.time:.6g} succeeds, however short: {cause}. Check that the "
             "equation and its data are defined there"
         )
-
-    def _check_options(self) -> None:
-        used: set[str] = set()
-        for level in self._levels:
-            parts = level.linear, level.linear.preconditioning.current, level.newton
-            used.update(*(getattr(part, "used_options", ()) for part in parts))
-        options = self._fine.linear.options
-        idle = self._levels[-1].newton is None
-        if unused := [k for k in options if k not in used and not (idle and k.startswith("snes_"))]:
-            self._diagnostics.warn("options", f"PETSc did not use the option {', '.join(unused)}")
 
     def at(self, time: float) -> fem.Function:
         """The solution within the last step, interpolated linearly. The next call overwrites it."""
@@ -208,7 +162,7 @@ class Simulation:
     def snapshot(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Numbers, and for each of `spaces` the dof vectors, from which `restore` continues."""
         settings = self.settings
-        numbers = {"time": self.time, "steps": self.steps, "solves": self.solves}
+        numbers: dict[str, Any] = {"time": self.time, "steps": self.steps, "solves": self.solves}
         numbers |= {"end": settings.end, "grid_steps": settings.steps, "scheme": settings.scheme}
         numbers |= {"grading": settings.grading}
         arrays: list[dict[str, Any]] = [{} for _ in self._levels]
@@ -258,6 +212,3 @@ class Simulation:
         # Freeing is collective, and an unexpected error may have been raised on this rank alone.
         if kind is None or self.comm.size == 1 or issubclass(kind, _ON_ALL_RANKS):
             self.close()
-
-
-_ON_ALL_RANKS = (InputError, SolveError, GeneratorExit, OSError)

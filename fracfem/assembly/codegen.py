@@ -12,7 +12,8 @@ from ufl import classes as C
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from fracfem.assembly.expressions import Depends, depends, is_leaf, leaf_parts
+from fracfem.assembly.expressions import is_leaf, leaf_parts
+from fracfem.assembly.pointwise import UnsupportedError, by_test_leaf, pattern_of
 from fracfem.assembly.tables import Table, tabulate
 from fracfem.parallel import Array
 
@@ -38,25 +39,6 @@ static inline __attribute__((always_inline)) void contract(int before, int m, in
   }
 }
 """
-_INFIX = {"Sum": "+", "Product": "*", "Division": "/", "AndCondition": "&", "OrCondition": "|"}
-_INFIX |= {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NE": "!="}
-_FORMATS = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _INFIX.items()} | {
-    "NotCondition": "!{0}",
-    "Conditional": "{0} ? {1} : {2}",
-    "MinValue": "{0} < {1} ? {0} : {1}",
-    "MaxValue": "{0} > {1} ? {0} : {1}",
-    "Abs": "fabs({0})",
-    "Ln": "log({0})",
-    "Power": "pow({0}, {1})",
-    "Atan2": "atan2({0}, {1})",
-}
-for _name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"):
-    _FORMATS[_name.capitalize()] = _name + "({0})"
-_FORMATS["Erf"] = "erf({0})"
-
-
-class UnsupportedError(Exception):
-    """The integral is left to DOLFINx."""
 
 
 @dataclass
@@ -76,7 +58,7 @@ class Source:
     _names: dict[Any, tuple[str, int]] = field(default_factory=dict)
 
     def text(self, integrand: Expr, test: C.Argument | None) -> str:
-        factors = _by_test_leaf(integrand, {}) if test is not None else {None: integrand}
+        factors = by_test_leaf(integrand, {}) if test is not None else {None: integrand}
         results: dict[tuple[int, ...], str] = {}
         for leaf, factor in factors.items():
             stored = self._array("work", len(self.points))
@@ -129,11 +111,8 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         return self._names[e]
 
     def _operation(self, e: Expr) -> tuple[str, int]:
-        if (pattern := _FORMATS.get(type(e).__name__)) is None:
-            raise UnsupportedError
+        pattern = pattern_of(e)
         operands, levels = zip(*map(self._value, e.ufl_operands), strict=True)
-        if isinstance(e, C.Power) and isinstance(e.ufl_operands[1], C.ScalarValue):
-            pattern = _power_pattern(float(e.ufl_operands[1])) or pattern
         if isinstance(e, C.Division) and levels[0] > levels[1]:
             return self._value(C.Product(e.ufl_operands[0], C.Division(1, e.ufl_operands[1])))
         level, value = max(levels), pattern.format(*operands)
@@ -233,31 +212,3 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         entry, sign = self._access(test, columns, ())
         loops = f"for (int l = 0; l < lanes; ++l) for (int i = 0; i < {len(columns)}; ++i)"
         self._add("finish", f"{loops} {entry} += {sign}{result}[i][l];")
-
-
-def _power_pattern(exponent: float) -> str | None:
-    whole, half = divmod(abs(exponent), 1)
-    if half not in (0, 0.5) or not 0 < abs(exponent) <= 12:
-        return None
-    product = " * ".join(["{0}"] * int(whole) + ["sqrt({0})"] * bool(half))
-    return product if exponent > 0 else f"1 / ({product})"
-
-
-def _by_test_leaf(e: Expr, known: dict[Expr, Depends]) -> dict[Any, Expr]:
-    """The factor of each leaf of the test function, in an expression linear in it."""
-    if not depends(e, known) & Depends.TEST:
-        return {}
-    if is_leaf(e):
-        return {e: C.IntValue(1)}
-    if not isinstance(e, C.Sum | C.Product | C.Division | C.Conditional):
-        raise UnsupportedError
-    parts = [_by_test_leaf(operand, known) for operand in e.ufl_operands]
-    adds = isinstance(e, C.Sum | C.Conditional)
-    factors = {}
-    for leaf in dict.fromkeys(leaf for part in parts for leaf in part):
-        operands = [
-            part.get(leaf, C.Zero() if adds and not isinstance(operand, C.Condition) else operand)
-            for part, operand in zip(parts, e.ufl_operands, strict=True)
-        ]
-        factors[leaf] = e._ufl_expr_reconstruct_(*operands)
-    return factors

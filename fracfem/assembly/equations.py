@@ -39,8 +39,8 @@ class Equations:
         self._shape = len(parts.matrices), len(weak.slots)
         self._scalars = evaluator([s for _, (_, s) in uses] + [s for _, s in parts.sources])
         forms = [form for form, _ in (*parts.matrices, *parts.sources)]
-        self._inputs = [_values_of(node) for form in forms for node in nodes(form)]
-        self._inputs = list({id(a): a for a in self._inputs if a is not None}.values())
+        inputs = dict.fromkeys(node for form in forms for node in nodes(form))
+        self._inputs = [values for values in map(_values_of, inputs) if values is not None]
         self._assemble()
 
     def scalars(self) -> tuple[Array, Array]:

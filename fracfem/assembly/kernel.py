@@ -12,9 +12,10 @@ from ufl import classes as C
 from ufl.algorithms import compute_form_data
 from ufl.core.expr import Expr
 
-from fracfem.assembly.codegen import Source, UnsupportedError
+from fracfem.assembly.codegen import Source
 from fracfem.assembly.expressions import leaf_parts, scalar_of
 from fracfem.assembly.library import load_kernel
+from fracfem.assembly.pointwise import UnsupportedError
 from fracfem.parallel import Array
 from fracfem.space import Space, unrolled_dofs
 

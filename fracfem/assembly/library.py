@@ -18,8 +18,8 @@ from typing import Any
 import basix
 import ufl
 
-from fracfem.assembly.codegen import UnsupportedError
 from fracfem.assembly.compile import cache_folder
+from fracfem.assembly.pointwise import UnsupportedError
 
 # Defining __FAST_MATH__ only makes glibc declare its vector functions: NaN and rounding stay
 # those of IEEE. The builtins would pair sin with cos into a call that does not vectorise.

@@ -83,8 +83,9 @@ class History:
         self._block = range(self._count + 1, (self._count // BLOCK + 1) * BLOCK + 1)
         self._ahead.clear()
         for kernel in self._kernels:
-            fixed = kernel if isinstance(kernel, Kernel) else None
-            self._ahead.append(fixed and self._look_ahead(fixed, np.array(self._block)))
+            is_fixed = isinstance(kernel, Kernel)
+            n = np.array(self._block)
+            self._ahead.append(self._look_ahead(kernel_at(kernel, 0), n) if is_fixed else None)
 
     def _look_ahead(self, kernel: Kernel, n: Indices) -> tuple[Array, Array]:
         """The weights among the coming levels n, and the sums over all that is past."""

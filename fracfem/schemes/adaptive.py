@@ -1,26 +1,19 @@
 """Steps chosen from a tolerance."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
+from fracfem.errors import StageError
 from fracfem.parallel import Array
-from fracfem.schemes.control import Step, shortest_step
+from fracfem.schemes.control import Step, Trial, shortest_step
 from fracfem.schemes.landmarks import Landmarks
 from fracfem.schemes.quiet import QuietStart
 from fracfem.state import State
 
 _FEWEST_STEPS = 10
-
-
-class Trial(NamedTuple):
-    """Root mean squares by field: of a step's error estimate, its increment, and u at its end."""
-
-    error: Array
-    change: Array
-    after: Array
 
 
 @dataclass
@@ -70,9 +63,12 @@ class AdaptiveSteps:
         stop = time + min(length, (mark.time - time) / 2)
         return Step(stop, stop, fresh)
 
-    def judge(self, time: float, step: Step, trial: Trial) -> bool:
-        """Whether the step is accurate enough. Either way the next one is chosen."""
-        record, length = self._record, step.time - time
+    def judge(self, time: float, step: Step, measure: Callable[[], Trial]) -> bool:
+        record, length, trial = self._record, step.time - time, measure()
+        if not np.isfinite(trial).all():
+            raise StageError("the solution overflowed")
+        if self._is_stuck(time):
+            raise StageError("the tolerance cannot be met")
         scale, weight = self._scale(time, trial.after), self._weight(time, step)
         loudness = self.quiet.weight(step.last) if self.quiet and not record.is_loud else 1.0
         weight *= loudness
@@ -103,10 +99,11 @@ class AdaptiveSteps:
             record.step, record.taken, record.origin = self._end, 0, step.time
 
     def shrink(self, time: float, step: Step) -> bool:
-        self._record.step, self._rejected = (step.time - time) / 4, (step.time - time, math.inf)
-        return not self.is_stuck(time)
+        length = min(step.time - time, self._record.step)
+        self._record.step, self._rejected = length / 4, (length, math.inf)
+        return not self._is_stuck(time)
 
-    def is_stuck(self, time: float) -> bool:
+    def _is_stuck(self, time: float) -> bool:
         return self._record.step < shortest_step(time, self._end)
 
     def _reject(self, time: float, step: Step, trial: Trial, error: float) -> None:

@@ -1,8 +1,10 @@
 """Which step to try next."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from fracfem.parallel import Array
 from fracfem.schemes.grids import Grid
 from fracfem.schemes.landmarks import CLOSE, Landmarks
 from fracfem.state import State
@@ -18,8 +20,19 @@ class Step(NamedTuple):
     fresh: bool = False
 
 
+class Trial(NamedTuple):
+    """Root mean squares by field: of a step's error estimate, its increment, and u at its end."""
+
+    error: Array
+    change: Array
+    after: Array
+
+
 class Control(Protocol):
     def propose(self, time: float) -> Step: ...
+
+    def judge(self, time: float, step: Step, measure: Callable[[], Trial]) -> bool:
+        """Whether the solved step is accurate enough."""
 
     def accept(self, time: float, step: Step) -> None: ...
 
@@ -47,6 +60,9 @@ class GivenSteps:
         if time + 1.5 * self._longest < stop:
             stop = last = time + self._longest
         return Step(stop, last, self._fresh)
+
+    def judge(self, time: float, step: Step, measure: Callable[[], Trial]) -> bool:
+        return True
 
     def accept(self, time: float, step: Step) -> None:
         if self._landmarks is None:

@@ -20,12 +20,15 @@ FACTORS, MULTIGRID, BLOCKS, PIVOTED, CUSTOM = (
     "petsc_options",
 )
 _LARGEST_DRIFT = 8.0
+_LARGEST_REPEATED = 40_000
 
 
 def factors_are_cheap(size: int, space: Space) -> bool:
-    """Whether sparse factors beat multigrid. MUMPS gathers its right-hand side on one rank."""
+    """Whether sparse factors beat multigrid."""
     dim = space.mesh.topology.dim
-    return dim == 1 or size <= (20_000 if dim == 3 else 600_000 if space.comm.size == 1 else 40_000)
+    return dim == 1 or size <= (
+        20_000 if dim == 3 else 600_000 if space.comm.size == 1 else _LARGEST_REPEATED
+    )
 
 
 class Assembled:
@@ -35,7 +38,8 @@ class Assembled:
         self._system, self._space, self.name, self._custom = system, system.space, name, custom
         self._matrix: PETSc.Mat | None = None
         self._pc: PETSc.PC | None = None
-        self._prefix, self._options = new_prefix(), {}
+        self._prefix = new_prefix()
+        self._options: dict[str, Any] = {}
         self.used_options: set[str] = set()
         size, dim = self._space.size, self._space.mesh.topology.dim
         # In iterations: a factorisation outgrows a solve by n^(1/2) in 2D, and n^(2/3) in 3D.
@@ -128,19 +132,29 @@ class Assembled:
             return dict(self._custom)
         if self.name == MULTIGRID:
             return _multigrid()
-        if self.name != BLOCKS:
-            return _factors(
-                self._is_symmetric(matrix), self.name == PIVOTED or matrix.comm.size > 1
-            )
+        if self.name == PIVOTED:
+            return _mumps("lu")
+        if self.name == FACTORS:
+            return self._factors(self._is_symmetric(matrix), self._space.size)
         options: dict[str, Any] = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
         for field, count in enumerate(self._space.counts):
             lagrange = self._space.is_lagrange(field)
             block = _multigrid()
             if not lagrange or factors_are_cheap(int(count), self._space):
-                block = _factors(self._is_symmetric(matrix, field), matrix.comm.size > 1)
+                block = self._factors(self._is_symmetric(matrix, field), count)
             options |= {f"fieldsplit_{field}_{key}": value for key, value in block.items()}
             options[f"fieldsplit_{field}_ksp_type"] = "preonly"
         return options
+
+    def _factors(self, symmetric: bool, size: float) -> dict[str, Any]:
+        """Small factors are repeated on each rank: MUMPS would spend its time on messages."""
+        kind = "cholesky" if symmetric else "lu"
+        own = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+        if self._space.comm.size == 1:
+            return own
+        if size > _LARGEST_REPEATED:
+            return _mumps(kind)
+        return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
 
     def _split_fields(self, pc: PETSc.PC) -> None:
         """Fluxes come first: in h1-mixed only the reaction term ties them to u."""
@@ -167,11 +181,8 @@ class Assembled:
                 petsc_object.destroy()
 
 
-def _factors(symmetric: bool, mumps: bool) -> dict[str, Any]:
-    options = {"pc_type": "cholesky" if symmetric else "lu"}
-    if mumps:
-        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "100"}
-    return options | {"pc_factor_mat_ordering_type": "nd"}
+def _mumps(kind: str) -> dict[str, Any]:
+    return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
 
 def _multigrid() -> dict[str, Any]:

@@ -18,10 +18,11 @@ class Contraction:
     """
 
     def __init__(self) -> None:
-        self.forget()
+        self._factor, self._trusted = math.inf, 0
+        self._weights: Array = np.zeros(0)
 
     def forget(self) -> None:
-        self._factor, self._weights, self._trusted = math.inf, np.zeros(0), 0
+        self._trusted = 0
 
     def measure(self, factor: float, weights: Array) -> None:
         self._factor, self._weights, self._trusted = factor, weights, _TRUSTED_SOLVES
@@ -34,8 +35,8 @@ class Contraction:
         """
         if not self._trusted:
             return False
-        drift = np.abs(weights - self._weights) / (np.abs(self._weights) + 1e-300)
-        drift = drift.max(initial=0)
+        drifts = np.abs(weights - self._weights) / (np.abs(self._weights) + 1e-300)
+        drift = float(drifts.max(initial=0))
         factor = self._factor * (1 + drift) + (0 if follows else drift)
         if _MARGIN * max(factor, 0 if is_constant else _LEAST_NONLINEAR) * max(excess, 1) > 1:
             return False

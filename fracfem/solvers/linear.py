@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, StageError
 from fracfem.parallel import Array
 from fracfem.solvers.contraction import Contraction
 from fracfem.solvers.options import new_prefix, petsc_options
@@ -20,10 +20,6 @@ _MOST_ITERATIONS = 150
 _ROUNDING = 1e-15
 _DIRECT = ("lu", "cholesky", "svd", "qr", "redundant")
 _STRONG = (*_DIRECT, "gamg", "hypre", "ml", "mg")
-
-
-class StageError(Exception):
-    """A stage could not be solved. A shorter step may help."""
 
 
 class _Shell:

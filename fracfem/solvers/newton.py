@@ -7,8 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from fracfem.errors import StageError
 from fracfem.parallel import Array
-from fracfem.solvers.linear import LinearSolver, StageError, checked_setup, own_errors
+from fracfem.solvers.linear import LinearSolver, checked_setup, own_errors
 from fracfem.solvers.options import new_prefix, petsc_options
 
 _FORCING = 1e-6

@@ -17,7 +17,8 @@ def new_prefix() -> str:
 @contextmanager
 def petsc_options(prefix: str, options: Mapping[str, Any]) -> Iterator[set[str]]:
     """Yields a set, which afterwards holds the options that PETSc read."""
-    database, used = PETSc.Options(prefix), set()
+    database = PETSc.Options(prefix)
+    used: set[str] = set()
     for key, value in options.items():
         database[key] = value
     try:

@@ -97,7 +97,8 @@ class Sweeps(_OnLattice):
     def _fit(self, corners: Array) -> None:
         from scipy.linalg import lapack
 
-        self._scale, self._solvers = corners.flat[0], []
+        self._scale = corners.flat[0]
+        self._solvers: list[tuple[Any, Any, dict[str, int]]] = []
         for axis, line in enumerate(self._lattice.lines):
             (m0, m1), (k0, k1) = ([v @ A @ v for v in self._extremes[axis]] for A in line.matrices)
             growth = np.moveaxis(corners, axis, 0)[1].flat[0] / corners.flat[0]
