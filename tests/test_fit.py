@@ -256,17 +256,37 @@ def test_refusals(free, data, message):
         ff.fit("release", {"t": [1, 2], "u": [0.9, 0.8]} | data, free)
 
 
+def tabulated(forward):
+    """The solver's answers near the truth, interpolated, so that thousands of fits are cheap."""
+    from scipy.interpolate import BarycentricInterpolator
+
+    nodes = np.cos(np.linspace(0, np.pi, 5))
+    alphas, logarithms = 0.7 + 0.07 * nodes, np.log(0.05) + 0.25 * nodes
+    table = [[forward({"alpha": a, "kappa": np.exp(k)})[0] for k in logarithms] for a in alphas]
+    along_alpha = BarycentricInterpolator(alphas, table)
+    along_kappa = BarycentricInterpolator(logarithms, np.eye(len(nodes)))
+
+    def predict(values, grid=None, rough=False):
+        return along_kappa(np.log(values["kappa"])) @ along_alpha(values["alpha"]), ()
+
+    between = {"alpha": 0.72, "kappa": 0.046}
+    assert predict(between)[0] == pytest.approx(forward(between)[0], abs=5e-5)
+    return predict
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
-def test_the_95_percent_intervals_cover_the_truth_that_often():
+@pytest.mark.parametrize(("model", "repetitions"), [("direct", 40), ("tabulated", 2000)])
+def test_the_95_percent_intervals_cover_the_truth_that_often(model, repetitions):
     from scipy.stats import binom
 
-    repetitions, times, rng = 150, np.repeat(HOURS, 3), np.random.default_rng(0)
+    times, rng = np.repeat(HOURS, 3), np.random.default_rng(0)
     forward = Forward(release(), Sites(np.full(len(times), "u"), times, None))
+    predict = forward if model == "direct" else tabulated(forward)
     free = Free("alpha", 0.68, 0, 2, is_order=True), Free("kappa", 0.053)
     exact, covered = remaining(times, **TRUTH), np.zeros(2, dtype=int)
     for _ in range(repetitions):
-        misfit = Misfit(forward, rng.normal(exact, 0.01), None, free)
+        misfit = Misfit(predict, rng.normal(exact, 0.01), None, free)
         best = settle(misfit, misfit.start)
         assert best.converged
         spread = uncertainty(best.jacobian, best.residuals, best.scales, None)
