@@ -49,6 +49,7 @@ class Diagnostics:
         settings = self._settings
         if number == 1:
             self._check_options()
+            self._check_leak()
         if settings.steps and settings.grading == 1:
             self._check_start(number, time, settings.steps)
         if self._fine.is_centred and number > 3 and number == settings.steps:
@@ -71,6 +72,24 @@ class Diagnostics:
         options, idle = self._fine.linear.options, self._levels[-1].newton is None
         if unused := [k for k in options if k not in used and not (idle and k.startswith("snes_"))]:
             self._warn("options", f"PETSc did not use the option {', '.join(unused)}")
+
+    def _check_leak(self) -> None:
+        """With no fixed boundary, rounding in a stiffness matrix acts as a reaction of its own."""
+        system, space = self._fine.system, self._fine.space
+        if space.is_mixed or space.comm.allreduce(len(system.boundary.dofs)):
+            return
+        linear, rest = (e[..., 0] for e in system.energies(np.ones(space.owned)))
+        sizes = np.array([matrix.norm() for matrix in system.matrices])
+        is_rounding = np.abs(linear) < 1e-14 * sizes * space.size**0.5
+        whole_run = [op.weight_over(self._settings.end) for op in system.weak.operators]
+        terms = system.weights_for([1.0, *whole_run]) * linear
+        leak, hold = abs(terms[is_rounding].sum()), abs(terms[~is_rounding].sum()) + abs(rest)
+        if leak > 10 * self._settings.tolerance * hold:
+            self._warn(
+                "leak",
+                "the run is so long against the diffusion time that rounding errors will change "
+                "the amount in this sealed domain: end it earlier, or use fewer cells",
+            )
 
     def _check_start(self, number: int, time: float, steps: int) -> None:
         """For u like t^a, the first two increments differ far more than any later two."""

@@ -130,7 +130,8 @@ class Simulation:
             )
         return SolveError(
             f"no step from t = {self.time:.6g} succeeds, however short: {cause}. Check that the "
-            "equation and its data are defined there"
+            "equation and its data are defined there; under a root or a logarithm u can undershoot "
+            "zero, so write max(u, 0)^0.5, say"
         )
 
     def at(self, time: float) -> fem.Function:

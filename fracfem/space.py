@@ -102,7 +102,7 @@ class Space:
 
     @cached_property
     def counts(self) -> Array:
-        return total(self.comm, np.bincount(self.field_of, minlength=len(self.names)) + 0.0)
+        return total(self.comm, np.bincount(self.field_of, minlength=len(self.names)).astype(float))
 
     @cached_property
     def field_of(self) -> NDArray[np.int16]:

@@ -1,6 +1,7 @@
 """The scheme `auto` with a tolerance."""
 
 import re
+import warnings
 from math import gamma
 
 from mpi4py import MPI
@@ -189,3 +190,20 @@ def test_a_blow_up_is_stopped_with_its_time(steps):
 def test_data_that_cease_to_exist_are_named():
     with pytest.raises(ff.SolveError, match=r"t = 0\.5 .*NaN"):
         run(ode(lambda u, t: ff.dt(u) - ufl.sqrt(0.5 - t)), 1.0)
+
+
+def test_a_root_whose_slope_is_infinite_at_the_start():
+    problem = ode(lambda u, t: ff.dt(u) + ufl.max_value(u, 0) ** 0.7 - 1)
+    reference = solve_ivp(lambda t, y: 1 - np.abs(y) ** 0.7, (0, 1), [0], rtol=1e-12, atol=1e-14)
+    assert final(problem, 1.0) == pytest.approx(reference.y[0, -1], rel=1e-4)
+
+
+def test_a_sealed_run_too_long_for_rounding_draws_a_warning():
+    def residual(u, v, t):
+        return (ff.dt(u) * v + u.dx(0) * v.dx(0)) * ufl.dx
+
+    problem = ff.Problem(interval(50), ("Lagrange", 3), residual, initial=lambda x: x[0])
+    with pytest.warns(ff.AccuracyWarning, match="rounding errors"):
+        run(problem, 1e11, 3, "l1", 2)
+    with warnings.catch_warnings(action="error"):
+        assert run(problem, 1e4).u.x.array == pytest.approx(0.5, abs=1e-6)

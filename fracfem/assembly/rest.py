@@ -1,7 +1,7 @@
 """The part of a residual that must be assembled again whenever u or t changes."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 from petsc4py import PETSc
 
@@ -9,11 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
+from ufl import classes as C
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.core.expr import Expr
 
 from fracfem.assembly.assembler import Assembler
 from fracfem.assembly.compile import compile_form
-from fracfem.assembly.expressions import nodes
+from fracfem.assembly.expressions import Depends, depends, nodes, rebuilt
 from fracfem.assembly.split import merged
 from fracfem.parallel import Array
 from fracfem.space import Space
@@ -34,8 +37,9 @@ class Rest:
         self.slots = [slot for slot, function in enumerate(functions) if function in used]
         self._functions = [functions[slot] for slot in self.slots]
         self._directions = [fem.Function(space.V) for _ in self.slots]
+        guarded = map_integrands(_with_flat_roots, form)
         derivatives = (
-            ufl.derivative(form, function, direction)
+            ufl.derivative(guarded, function, direction)
             for function, direction in zip(self._functions, self._directions, strict=True)
         )
         self._derivative = merged(
@@ -104,3 +108,23 @@ class Rest:
     def close(self) -> None:
         if self._matrix is not None:
             self._matrix.destroy()
+
+
+def _with_flat_roots(integrand: Expr) -> Expr:
+    """The same function, whose roots like u^0.7 have the slope 0 at 0, in place of infinity."""
+    known: dict[Expr, Depends] = {}
+
+    @cache
+    def guard(e: Expr) -> Expr:
+        if not depends(e, known) & Depends.STATE:
+            return e
+        new = rebuilt(e, [guard(operand) for operand in e.ufl_operands])
+        if not isinstance(new, C.Sqrt | C.Power) or new.ufl_free_indices:
+            return new
+        base, exponent = (*new.ufl_operands, 0.5)[:2]
+        if isinstance(exponent, C.ScalarValue) and not 0 < float(exponent) < 1:
+            return new
+        is_root = ufl.And(ufl.gt(exponent, 0), ufl.lt(exponent, 1))
+        return ufl.conditional(ufl.And(ufl.eq(base, 0), is_root), 0, new)
+
+    return guard(integrand)

@@ -48,7 +48,7 @@ class L1(Rule):
     """u is linear on each step, so W is the mean of K over it. Order 2 - a, on any grid."""
 
     def _by_lag(self, kernel: Kernel, back: Indices) -> Array:
-        return kernel.mean(back * self.first_step, np.asarray(self.first_step))
+        return kernel.mean(back.astype(float) * self.first_step, np.asarray(self.first_step))
 
     def shape(self, kernel: Kernel, rates: Array) -> float:
         return 1.0

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from fracfem.errors import StageError
 from fracfem.parallel import Array
 from fracfem.solvers.options import new_prefix, petsc_options
 from fracfem.solvers.system import StageSystem
@@ -61,6 +62,8 @@ class Assembled:
 
     def renew(self) -> None:
         matrix = self._assemble()
+        if not np.isfinite(matrix.norm()):
+            raise StageError("the derivative of the equation is NaN or infinite")
         self._weights = self._system.weights
         options = self._choose(matrix)
         if self._pc is not None and options == self._options:
@@ -81,7 +84,12 @@ class Assembled:
     def apply(self, residual: Array, out: Array) -> None:
         assert self._pc is not None
         np.multiply(residual, self._scale, out=self._x.array)
-        self._pc.apply(self._x, self._y)
+        try:
+            self._pc.apply(self._x, self._y)
+        except PETSc.Error:
+            if self.name == CUSTOM:
+                raise
+            self._y.set(np.nan)  # the factors are singular
         np.multiply(self._y.array_r, self._scale, out=out)
         out[self._system.boundary.dofs] = 0
 

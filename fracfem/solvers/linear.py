@@ -54,6 +54,7 @@ class LinearSolver:
             self.precision = max(precision / condition, 1e-13)
         self.preconditioning = Preconditioning(system, for_pc)
         self.iterations = 0
+        self.fault: StageError | None = None  # while set, the KSP fails at once
         self.scale: Array | None = None
         self.tolerance = self.size = self.top = 0.0
         comm, sizes = self._space.comm, (self._space.owned, self._space.size)
@@ -145,6 +146,9 @@ class LinearSolver:
             out /= self.scale
 
     def _precondition_in_ksp(self, residual: Array, out: Array) -> None:
+        if self.fault is not None:
+            out.fill(np.nan)
+            return
         self.precondition(residual, out)
         self._applications += 1
         if self._applications == 1:

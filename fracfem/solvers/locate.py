@@ -76,8 +76,9 @@ def _try(mesh: Mesh, points: Array, which: NDArray, cells: NDArray, found: Locat
     distance = np.sqrt(np.einsum("pg,pg->p", offset, offset))
     distance[distance <= _INSIDE * size] = 0
     better = distance < found.distance[which]
-    for best, values in zip(found, (cells, clamped, distance, size), strict=True):
-        best[which[better]] = values[better]
+    kept = which[better]
+    found.cells[kept], found.reference[kept] = cells[better], clamped[better]
+    found.distance[kept], found.cell_size[kept] = distance[better], size[better]
 
 
 def _least_squares(tangents: Array, offset: Array) -> Array:

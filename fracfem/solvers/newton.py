@@ -72,6 +72,9 @@ class NewtonSolver:
             self._renew = attempt > 0
             with own_errors():
                 self._snes.solve(None, self._x)
+            fault, self._linear.fault = self._linear.fault, None
+            if fault is not None:
+                raise fault
             self.iterations += self._snes.getIterationNumber()
             if (reason := self._snes.getConvergedReason()) not in failures:
                 break
@@ -82,7 +85,11 @@ class NewtonSolver:
         self._system.residual(self._linear.unscaled(x.array_r), f.array)
 
     def _jacobian(self, *_: Any) -> None:
-        self._linear.update(renew=self._renew or self._careful)
+        # An error that passed through SNES would leave its vectors locked.
+        try:
+            self._linear.update(renew=self._renew or self._careful)
+        except StageError as error:
+            self._linear.fault = error
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         """The preconditioned residual estimates the error that is left."""
