@@ -50,7 +50,8 @@ class Level:
         if centred and isinstance(self.stepper, MultistepStepper):
             self.stepper.starts_implicitly = self._would_ring()
         self.newton: NewtonSolver | None = None
-        self._patient, self._cleanup = settings.scheme != "auto", cleanup
+        self._patient = settings.scheme != "auto"
+        cleanup.callback(lambda: self.newton and self.newton.close())
 
     def prepare(self, stage: int) -> None:
         self.system.prepare(self.stepper.stage(stage), self.value)
@@ -63,7 +64,6 @@ class Level:
             return self.linear.solve()
         if self.newton is None:
             self.newton = NewtonSolver(self.linear, self._patient)
-            self._cleanup.callback(self.newton.close)
         return self.newton.solve()
 
     def record(self, stage: int, delta: Array) -> None:
