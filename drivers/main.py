@@ -1,6 +1,7 @@
 """Solve nonlinear time-fractional PDEs with finite elements."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -30,6 +31,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Collective."""
     comm = MPI.COMM_WORLD
+    if argv is None:  # the process is ours: no collection, the last one included, scans the modules
+        gc.freeze()
     # PETSc has taken these two, and would report each as a crash.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
