@@ -1,7 +1,10 @@
 """Runs before anything numerical is imported."""
 
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -33,5 +36,15 @@ def require_dolfinx() -> None:
         raise ImportError(f"fracfem needs DOLFINx 0.11 or newer, and found {dolfinx.__version__}")
 
 
-use_one_blas_thread()
-require_dolfinx()
+@contextmanager
+def importing() -> Iterator[None]:
+    """Prepare for the imports. Garbage collection would take a quarter of their time."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        use_one_blas_thread()
+        require_dolfinx()
+        yield
+    finally:
+        if collects:
+            gc.enable()

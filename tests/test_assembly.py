@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from dolfinx.fem.petsc import assemble_matrix
 from engine_support import cube, interval, run, square
 from ufl import div, dot, ds, dx, grad
 
@@ -15,6 +16,8 @@ import fracfem as ff
 from fracfem.assembly.assembler import Assembler
 from fracfem.assembly.compile import lifted_form
 from fracfem.assembly.split import split
+from fracfem.assembly.stencil import Product
+from fracfem.problems.meshes import box_domain
 from fracfem.space import Space
 from fracfem.weak_form import WeakForm
 
@@ -144,3 +147,18 @@ def test_a_coefficient_changed_between_steps_takes_effect():
     for state in ff.steps(problem, 1.0, steps=4, scheme="l1"):
         supply.x.array[:], rate.value = state.step, 10 * (state.step == 3)
     assert state.u.x.array == pytest.approx((0 + 1 + 2 + 3 + 10) / 4)
+
+
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
+def test_the_stencil_product_equals_the_sparse_one(shape):
+    mesh = box_domain(MPI.COMM_SELF, [[0, 1], [0, 0.7]], (130, 101), shape).mesh
+    V, x = fem.functionspace(mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(mesh)
+    u, v, inclusion = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.conditional(x[1] < 0.1, 5, 1)
+    matrix = assemble_matrix(fem.form((inclusion * dot(grad(u), grad(v)) + u.dx(0) * v) * dx))
+    matrix.assemble()
+    given, result = matrix.createVecs()
+    given.array[:] = np.random.default_rng(0).normal(size=given.size)
+    product = Product(matrix, given, result)
+    product()
+    assert product.has_stencil
+    assert result.array == pytest.approx((matrix @ given).array, abs=1e-11)

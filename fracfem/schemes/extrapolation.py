@@ -1,11 +1,18 @@
 """First guesses for the next increment."""
 
+from math import comb
+
 import numpy as np
 
 from fracfem.parallel import Array
 from fracfem.schemes.stage import Norms
 
-_DEPTH = 5
+_KEPT = 6
+# Row k gives the k-th backward difference, from the newest value to the oldest.
+_DIFFERENCES = np.array(
+    [[(-1) ** j * comb(k, j) for j in range(_KEPT)] for k in range(_KEPT)], float
+)
+_STEPS_A_CHOICE = 4
 
 
 class Extrapolation:
@@ -16,22 +23,18 @@ class Extrapolation:
 
     def __init__(self, size: int, norms: Norms) -> None:
         self._norms = norms
-        self._differences = [np.zeros(size) for _ in range(_DEPTH + 1)]
-        self._known = 0
+        self._increments = np.zeros((_KEPT, size))
+        self._count = self._terms = 0
 
     def append(self, increment: Array) -> None:
-        newer = self._differences.pop()
-        newer[:] = increment
-        self._differences.insert(0, newer)
-        for older in self._differences[1:]:
-            newer = np.subtract(newer, older, out=older)
-        self._known = min(self._known + 1, _DEPTH + 1)
+        self._increments[self._count % _KEPT] = increment
+        self._count += 1
+        if self._count <= 2 * _KEPT or self._count % _STEPS_A_CHOICE == 0:
+            misses = self._by_row(_DIFFERENCES[: self._count]) @ self._increments
+            self._terms = int(np.argmin(self._norms(list(misses))))
 
     def next(self) -> Array:
-        terms = int(np.argmin(self._norms(self._differences[: self._known]))) if self._known else 0
-        if not terms:
-            return np.zeros_like(self._differences[0])
-        guess = self._differences[0].copy()
-        for difference in self._differences[1:terms]:
-            guess += difference
-        return guess
+        return self._by_row(_DIFFERENCES[: self._terms].sum(axis=0)) @ self._increments
+
+    def _by_row(self, by_age: Array) -> Array:
+        return by_age[..., (self._count - 1 - np.arange(_KEPT)) % _KEPT]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fracfem.assembly.equations import Equations
 from fracfem.assembly.rest import Rest
+from fracfem.assembly.stencil import Product
 from fracfem.boundary import Boundary
 from fracfem.parallel import Array
 from fracfem.schemes.stage import Point, Stage, Term
@@ -49,9 +50,12 @@ class StageSystem:
         self._x = PETSc.Vec().createMPI((self.space.owned, self.space.size), comm=self.space.comm)
         self._y = self._x.duplicate()
         self._x_values, self._y_values = self._x.array, self._y.array
+        self._products: dict[int, Product] = {}
 
     def refresh(self) -> None:
-        self.revision += sum(equations.refresh() for equations in self._equations)
+        if sum(equations.refresh() for equations in self._equations):
+            self.revision += 1
+            self._drop_products()
 
     def prepare(self, stage: Stage, old: Array) -> None:
         """Do all that does not depend on δ."""
@@ -75,7 +79,7 @@ class StageSystem:
 
     def weights_for(self, slot_weights: list[float | Array]) -> Array:
         """The factor of each matrix in the Jacobian, if δ entered the slots with these weights."""
-        return self._factors @ [0.0 if np.ndim(w) else w for w in slot_weights]
+        return self._factors @ [0.0 if isinstance(w, np.ndarray) else w for w in slot_weights]
 
     @property
     def time_weights(self) -> Array:
@@ -181,10 +185,17 @@ class StageSystem:
                 out += product
 
     def _times(self, matrix: PETSc.Mat) -> Array:
-        matrix.mult(self._x, self._y)
+        if id(matrix) not in self._products:
+            self._products[id(matrix)] = Product(matrix, self._x, self._y)
+        self._products[id(matrix)]()
         return self._y_values
 
+    def _drop_products(self) -> None:
+        while self._products:
+            self._products.popitem()[1].close()
+
     def close(self) -> None:
+        self._drop_products()
         self._x.destroy()
         self._y.destroy()
         for equations in self._equations:
