@@ -48,8 +48,11 @@ def scaling() -> None:
         return fracfem("subdiffusion.toml", f"mesh.cells={cells}", "time.steps=50", ranks=ranks)
 
     run(64), run(64, 2)
-    small, large = (note(f"{n}²", median(lambda n=n: run(n))) for n in (320, 1024))
-    parallel = note("1024², two ranks", median(lambda: run(1024, 2)))
+    rounds = [(run(320), run(1024), run(1024, 2)) for _ in range(3)]
+    small, large, parallel = (
+        note(name, sorted(runs)[1])
+        for name, *runs in zip(("320²", "1024²", "1024², two ranks"), *rounds, strict=True)
+    )
     show("time ratio", large.seconds / small.seconds, "at most", 14)
     show("memory ratio", large.gigabytes / small.gigabytes, "at most", 12)
     show("gain from two ranks", large.seconds / parallel.seconds, "at least", 1.6)
@@ -85,7 +88,7 @@ def half_order() -> None:
     # Each side's cheapest settings for an error of 1e-6, found by trial.
     fracfem("half-order.toml")
     ours = note("fracfem", median(lambda: fracfem("half-order.toml"), 5))
-    for name, settings in (("degree 1", (1, 128, 200, 2)), ("any degree", (4, 4, 100, 2))):
+    for name, settings in (("degree 1", (1, 120, 52, 3)), ("any degree", (4, 4, 130, 3))):
         plain("plain_half_order.py", settings[0], 2, 2, 1)
         theirs = note(
             f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s))

@@ -13,6 +13,7 @@ _DIFFERENCES = np.array(
     [[(-1) ** j * comb(k, j) for j in range(_KEPT)] for k in range(_KEPT)], float
 )
 _STEPS_A_CHOICE = 4
+_CHUNK = 8192
 
 
 class Extrapolation:
@@ -30,8 +31,10 @@ class Extrapolation:
         self._increments[self._count % _KEPT] = increment
         self._count += 1
         if self._count <= 2 * _KEPT or self._count % _STEPS_A_CHOICE == 0:
-            misses = self._by_row(_DIFFERENCES[: self._count]) @ self._increments
-            self._terms = int(np.argmin(self._norms(list(misses))))
+            differences = self._by_row(_DIFFERENCES[: self._count])
+            chunks = np.array_split(self._increments, len(increment) // _CHUNK + 1, axis=1)
+            misses = np.array([np.linalg.norm(differences @ chunk, axis=1) for chunk in chunks])
+            self._terms = int(np.argmin(self._norms(list(misses.T))))
 
     def next(self) -> Array:
         return self._by_row(_DIFFERENCES[: self._terms].sum(axis=0)) @ self._increments

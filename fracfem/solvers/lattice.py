@@ -25,17 +25,13 @@ class Lattice:
         self._rows, self._columns = (list(map(slice, c[:-1], c[1:])) for c in cuts)
         self.rows, self.columns = self._rows[space.comm.rank], self._columns[space.comm.rank]
         self._slab_shape = (self.rows.stop - self.rows.start, *self.shape[1:])
-        self._across_shape = (
-            self.shape[0],
-            self.columns.stop - self.columns.start,
-            *self.shape[2:],
-        )
-        self._dofs, self._places = dofs, places
+        self._types: list[MPI.Datatype] = []
         self._petsc: list[Any] = []
         if space.comm.size == 1:
             self._order = np.empty(len(dofs), np.intp)
             self._order[places] = dofs
             return
+        self._plan_transposition()
         sizes = int(np.prod(self._slab_shape)), int(np.prod(self.shape))
         slab = PETSc.Vec().createMPI(sizes, comm=space.comm)
         vector = PETSc.Vec().createMPI((space.owned, space.size), comm=space.comm)
@@ -72,18 +68,28 @@ class Lattice:
         """Apply an operation that needs whole lines of axis 0, between two transpositions."""
         if not self._petsc:
             return operation(slab)
-        depth = int(np.prod(self.shape[2:]))
-        sent = [len(slab) * (c.stop - c.start) * depth for c in self._columns]
-        received = [(r.stop - r.start) * self._across_shape[1] * depth for r in self._rows]
-        packed, across = np.empty(slab.size), np.empty(self._across_shape)
-        pieces = np.split(packed, np.cumsum(sent)[:-1])
-        for piece, columns in zip(pieces, self._columns, strict=True):
-            piece.reshape(slab[:, columns].shape)[:] = slab[:, columns]
-        self._comm.Alltoallv([packed, sent], [across, received])
-        self._comm.Alltoallv([np.ascontiguousarray(operation(across)), received], [packed, sent])
-        for piece, columns in zip(pieces, self._columns, strict=True):
-            slab[:, columns] = piece.reshape(slab[:, columns].shape)
+        slab = np.ascontiguousarray(slab)
+        self._comm.Alltoallw([slab, *self._blocks], [self._across, *self._bands])
+        across = np.ascontiguousarray(operation(self._across))
+        self._comm.Alltoallw([across, *self._bands], [slab, *self._blocks])
         return slab
+
+    def _plan_transposition(self) -> None:
+        """Counts, byte offsets and types of what each rank gets of a slab, and sends across."""
+        depth, width = int(np.prod(self.shape[2:])), self.columns.stop - self.columns.start
+        self._across = np.empty((self.shape[0], width, *self.shape[2:]))
+        stride = self.shape[1] * depth
+        self._types = [
+            MPI.DOUBLE.Create_vector(
+                self._slab_shape[0], (c.stop - c.start) * depth, stride
+            ).Commit()
+            for c in self._columns
+        ]
+        offsets = [8 * c.start * depth for c in self._columns]
+        self._blocks = ([1] * len(offsets), offsets), self._types
+        counts = [(r.stop - r.start) * width * depth for r in self._rows]
+        offsets = [8 * r.start * width * depth for r in self._rows]
+        self._bands = (counts, offsets), [MPI.DOUBLE] * len(counts)
 
     def product(self, factors: list[Array]) -> Array:
         """The dof vector of the outer product of one vector for each axis."""
@@ -97,6 +103,8 @@ class Lattice:
     def close(self) -> None:
         for petsc_object in self._petsc:
             petsc_object.destroy()
+        while self._types:
+            self._types.pop().Free()
 
 
 def find_lattice(space: Space, fixed_dofs: Any) -> Lattice | None:
