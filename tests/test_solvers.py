@@ -209,7 +209,9 @@ def test_petsc_options_are_checked():
     problem = ff.Problem(square(4), ("Lagrange", 1), logistic, dirichlet=0.0)
     with pytest.raises(ff.InputError, match=r"petsc_options.*lux"):
         run(problem, 1.0, petsc_options={"pc_type": "lux"})
-    with pytest.warns(ff.AccuracyWarning, match="ksp_tpye"):
+    with warnings.catch_warnings(action="error"):
+        run(problem, 1.0, petsc_options={"pc_type": "jacobi", "ksp_type": "cg", "snes_max_it": 9})
+    with pytest.warns(ff.AccuracyWarning, match="option ksp_tpye$"):
         run(problem, 1.0, 2, "l1", petsc_options={"ksp_tpye": "cg"})
 
 

@@ -54,7 +54,12 @@ class Exponentials:
         """The factor of each exponential, for each of the orders: shape (rates, *orders.shape)."""
         a, lattice = orders.ravel(), self.rates[SLOW:, None]
         degree = np.arange(SLOW)[:, None]
-        moments = (-1.0) ** degree * self._tail(a + degree) * lattice[0] ** a
+        power = a + degree
+        # Away from 0 the sine is taken of a itself, whose digits the sum would round off.
+        sines = np.where(
+            power > 0.5, a * _sinc(a) / np.maximum(power, 0.5), (-1.0) ** degree * _sinc(power)
+        )
+        moments = sines / special.exprel(self.spacing * power) * lattice[0] ** a
         slow = np.linalg.solve(_SLOW_NODES**degree, moments)
         fast = self.spacing * a * _sinc(a) * lattice**a
         return np.concatenate([slow, fast]).reshape(len(self.rates), *orders.shape)
@@ -62,16 +67,14 @@ class Exponentials:
     def instant(self, kernel: Kernel) -> Array:
         """The integral of the part of the kernel that is faster than every rate."""
         power = kernel.orders - 1
-        return kernel.combine(np.exp(self.spacing * self.high * power) * self._tail(power))
+        series = _sinc(power) / special.exprel(self.spacing * power)
+        return kernel.combine(np.exp(self.spacing * self.high * power) * series)
 
     def interpolation(self, rates: Array) -> Array:
         """The matrix that takes a smooth function from the slow rates to others among them."""
         vander = np.polynomial.chebyshev.chebvander
         at_nodes = vander(2 * _SLOW_NODES - 1, SLOW - 1)
         return vander(2 * rates / self.rates[SLOW] - 1, SLOW - 1) @ np.linalg.inv(at_nodes)
-
-    def _tail(self, power: Array) -> Array:
-        return _sinc(power) / special.exprel(self.spacing * power)
 
 
 def _sinc(x: Array) -> Array:

@@ -24,6 +24,6 @@ def petsc_options(prefix: str, options: Mapping[str, Any]) -> Iterator[set[str]]
     try:
         yield used
     finally:
-        used.update(key for key in options if database.used(key))
+        used.update(key for key in options if PETSc.Options().used(prefix + key))
         for key in options:
             del database[key]
