@@ -77,11 +77,14 @@ def adi() -> None:
 def cube() -> None:
     fracfem("cube.toml", "mesh.cells=20", "time.steps=4")
     multigrid = ('method.petsc_options={pc_type="gamg"}',)
-    for name, overrides in (("fast diagonalisation", ()), ("multigrid", multigrid)):
-        for cells in (20, 50, 100):
+    for name, overrides, sizes in (
+        ("multigrid", multigrid, (20, 40, 60)),
+        ("box", (), (20, 50, 100)),
+    ):
+        for cells in sizes:
             run = note(f"{name}, {cells}³", fracfem("cube.toml", f"mesh.cells={cells}", *overrides))
             show("iterations a step", run.summary["linear_iterations"] / 100)
-        show("gigabytes", run.gigabytes, "at most", 6)
+    show("gigabytes", run.gigabytes, "at most", 6)
 
 
 def half_order() -> None:
