@@ -67,10 +67,13 @@ def adi() -> None:
     unsplit = ('method.form="galerkin"',)
     factors = 'method.petsc_options={pc_type="cholesky", pc_factor_mat_ordering_type="nd"}'
     run(64), run(64, *unsplit, factors)
-    split, kept = note("adi-split", run(1024)), note("kept factors", run(1024, *unsplit, factors))
+    # The splitting term adds to the error, so ADI gets the steps that make up for it.
+    split = note("adi-split, 80 steps", run(1024, "time.steps=80"))
+    kept = note("kept factors", run(1024, *unsplit, factors))
     note("unsplit, fast diagonalisation", run(1024, *unsplit))
     show("factorisations", kept.summary["preconditioner_setups"])
     show("times faster", kept.seconds / split.seconds, "at least", 1)
+    show("error ratio", split.error / kept.error, "at most", 1.05)
     show("times smaller", kept.gigabytes / split.gigabytes, "at least", 1)
 
 
@@ -91,7 +94,7 @@ def half_order() -> None:
     # Each side's cheapest settings for an error of 1e-6, found by trial.
     fracfem("half-order.toml")
     ours = note("fracfem", median(lambda: fracfem("half-order.toml"), 5))
-    for name, settings in (("degree 1", (1, 120, 52, 3)), ("any degree", (4, 4, 130, 3))):
+    for name, settings in (("degree 1", (1, 128, 60, 3)), ("any degree", (4, 4, 130, 3))):
         plain("plain_half_order.py", settings[0], 2, 2, 1)
         theirs = note(
             f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s))

@@ -15,7 +15,7 @@ from pymittagleffler import mittag_leffler
 from fracfem.problems.model import from_document
 
 TARGET = 1e-7
-GRADINGS = (1, 1.25, 1.5, 2, 3)
+GRADINGS = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5)
 STEPS = (10, 30, 100, 300, 1000, 3000)
 warnings.simplefilter("ignore", ff.AccuracyWarning)
 

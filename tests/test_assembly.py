@@ -1,5 +1,7 @@
 """The tuned path against DOLFINx's own assembly."""
 
+import os
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -162,3 +164,17 @@ def test_the_stencil_product_equals_the_sparse_one(shape):
     product()
     assert product.has_stencil
     assert result.array == pytest.approx((matrix @ given).array, abs=1e-11)
+
+
+def test_a_half_compiled_form_in_the_cache_is_compiled_again(mpirun, tmp_path):
+    script = (
+        "from fracfem.assembly.compile import compile_form; import dolfinx, mpi4py, ufl; "
+        "compile_form(2 * ufl.dx(dolfinx.mesh.create_unit_interval(mpi4py.MPI.COMM_WORLD, 4)))"
+    )
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    assert mpirun(1, "-c", script, env=environment).returncode == 0
+    (ready,) = tmp_path.glob("fenics/*.c.cached")
+    ready.unlink()
+    done = mpirun(2, "-c", script, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert ready.exists()

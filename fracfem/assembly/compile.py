@@ -2,8 +2,10 @@
 
 import fcntl
 import itertools
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import re
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -83,38 +85,42 @@ def lifted_form(form: ufl.Form) -> ufl.Form:
 def compile_form(form: ufl.Form) -> fem.Form:
     """Like `fem.form`. Collective."""
     form = lifted_form(form)
-    with _compiling(form.ufl_domain().ufl_cargo().comm):
-        return fem.form(form)
+    return _compiled(partial(fem.form, form), form.ufl_domain().ufl_cargo().comm)
 
 
 def compile_expression(expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:
     """Like `fem.Expression`. Collective."""
     expression = lift_numbers(expand_derivatives(expression), mesh.ufl_domain())
-    with _compiling(mesh.comm):
-        return fem.Expression(expression, points, comm=mesh.comm)
+    return _compiled(partial(fem.Expression, expression, points, comm=mesh.comm), mesh.comm)
 
 
 def cache_folder() -> Path:
     return jit.get_options()["cache_dir"]
 
 
-@contextmanager
-def _compiling(comm: MPI.Comm) -> Iterator[None]:
+def _compiled[T](build: Callable[..., T], comm: MPI.Comm) -> T:
     """One job compiles at a time, and clears away what a killed one left.
 
     FFCx marks a compilation in progress by a file, which outlives its process; a lock does not.
+    So under the lock, a file that FFCx waits for in vain is stale.
     """
     with ExitStack() as held:
         with together(comm):
-            if comm.rank == 0:
-                _lock_and_clear(cache_folder(), held)
-        try:
-            yield
-        except Exception as error:
-            raise SolveError(f"a form could not be compiled: {error}") from error
+            locked = comm.rank == 0 and _lock(cache_folder(), held)
+        while True:
+            try:
+                return build(jit_options={"timeout": 1 if locked else 60})
+            except Exception as error:
+                stale = re.search(r"timed out.*(libffcx_\w+\.c)\)", str(error))
+                with together(comm):
+                    if comm.rank == 0 and stale is None:
+                        raise SolveError(f"a form could not be compiled: {error}") from error
+                    if comm.rank == 0 and stale is not None:
+                        (cache_folder() / stale[1]).unlink()
 
 
-def _lock_and_clear(folder: Path, held: ExitStack) -> None:
+def _lock(folder: Path, held: ExitStack) -> bool:
+    """False on a file system that has no locks, as some on clusters."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = held.enter_context((folder / "fracfem.lock").open("a"))
@@ -126,18 +132,5 @@ def _lock_and_clear(folder: Path, held: ExitStack) -> None:
     try:
         fcntl.flock(lock, fcntl.LOCK_EX)
     except OSError:
-        return  # Some cluster file systems have no locks. FFCx's own waiting then applies.
-    # The mark outlives only a holder that was killed, so the cache is rarely searched.
-    mark = folder / "fracfem.compiling"
-    if mark.exists():
-        for source in folder.glob("libffcx_*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                with suppress(FileNotFoundError):
-                    source.unlink()
-    mark.touch()
-
-    def unmark(interruption: type[BaseException] | None, *_: object) -> None:
-        if interruption is None:
-            mark.unlink(missing_ok=True)
-
-    held.push(unmark)
+        return False
+    return True
