@@ -33,6 +33,7 @@ class Level:
         self, problem: Problem, settings: Settings, tuned: bool, cleanup: ExitStack
     ) -> None:
         self.space = space = Space(problem.mesh, problem.element, problem.names)
+        self.judged_fields = [f for f, name in enumerate(space.names) if not name.endswith(".flux")]
         self.weak = WeakForm(problem, space)
         self.boundary = Boundary(problem, space, self.weak.t)
         self.order = max(operator.highest_order for operator in self.weak.operators)
@@ -51,7 +52,7 @@ class Level:
             self.stepper.starts_implicitly = self._would_ring()
         self.newton: NewtonSolver | None = None
         self._patient = settings.scheme != "auto"
-        cleanup.callback(lambda: self.newton and self.newton.close())
+        cleanup.callback(lambda: self.newton.close() if self.newton else None)
 
     def prepare(self, stage: int) -> None:
         self.system.prepare(self.stepper.stage(stage), self.value)
@@ -75,9 +76,8 @@ class Level:
         assert isinstance(self.stepper, RungeKuttaStepper)
         error = self.stepper.error()
         error[self.boundary.dofs] = 0
-        counted = [not name.endswith(".flux") for name in self.space.names]
         vectors = error, self.increment, self.value + self.increment
-        return Trial(*(self.space.sizes(vector)[counted] for vector in vectors))
+        return Trial(*(self.space.sizes(vector)[self.judged_fields] for vector in vectors))
 
     def outruns_step(self) -> bool:
         """Whether the solution grows faster than the step can follow, so that the root found does

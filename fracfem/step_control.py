@@ -3,7 +3,7 @@
 from ufl.core.expr import Expr
 
 from fracfem.level import Level
-from fracfem.schemes.adaptive import AdaptiveSteps
+from fracfem.schemes.adaptive import AdaptiveSteps, Fading
 from fracfem.schemes.control import Control, GivenSteps
 from fracfem.schemes.grids import Grid
 from fracfem.schemes.landmarks import Landmarks
@@ -24,15 +24,8 @@ def step_control(settings: Settings, level: Level) -> Control:
     if settings.steps:
         return GivenSteps(grid, Landmarks(end, settings.stops, switches))
     landmarks = Landmarks(end, [*settings.stops, *peaks], switches)
-    # Beyond its time scale a tempered derivative forgets errors no more than a first one does.
-    order = max(level.order, any(op.is_tempered for op in weak.operators))
-    # From a non-zero start, a Riemann-Liouville term of order b makes the order a act as a - b.
-    onsets = [op.highest_order for op in weak.operators if op.start is not None]
-    onset = max([0, *(b for b in onsets if b < level.order)])
     is_zero = not space.norms([level.value])[0] and not level.start.moving
-    control = AdaptiveSteps(
-        end, settings.tolerance, landmarks, order, order - onset * (not is_zero)
-    )
+    control = AdaptiveSteps(end, settings.tolerance, landmarks, _fading(level, is_zero))
     if is_zero:
         zero = level.value.copy()
         control.quiet = QuietStart(
@@ -41,3 +34,16 @@ def step_control(settings: Settings, level: Level) -> Control:
             min([end, *(stop for stop in settings.stops if stop > 0)]),
         )
     return control
+
+
+def _fading(level: Level, starts_at_zero: bool) -> list[Fading]:
+    """For each field but the fluxes. One with no time operator is as singular as any other."""
+    own: dict[int, Fading] = {}
+    for field, operators in enumerate(level.weak.operators_by_field()):
+        if operators:
+            order = max(0, *(op.highest_order for op in operators))
+            # From a non-zero start, a Riemann-Liouville term of order b makes a act as a - b.
+            onsets = [op.highest_order for op in operators if op.start and not starts_at_zero]
+            onset = max([0, *(b for b in onsets if b < order)])
+            own[field] = Fading(order, order - onset, max(op.tempering for op in operators))
+    return [own.get(field, min(own.values())) for field in level.judged_fields]

@@ -6,9 +6,10 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
-from fracfem.assembly.expressions import nodes, scalar_of
+from fracfem.assembly.expressions import leaf_parts, nodes, scalar_of
 from fracfem.errors import InputError
 from fracfem.problem import Problem
+from fracfem.schemes.stage import TimeOperator
 from fracfem.space import Space
 from fracfem.symbols import Clock, StateFunction
 from fracfem.unknown import Placeholder, Unknown
@@ -42,6 +43,21 @@ class WeakForm:
         self.operators = [placeholder.operator for placeholder in self.placeholders]
         if not self.operators:
             raise InputError("the equation has no time operator, such as dt(u) or caputo(u, 0.5)")
+
+    def operators_by_field(self) -> list[list[TimeOperator]]:
+        """The time operators that act on each field."""
+        if not self.space.is_mixed:
+            return [self.operators]
+        sizes = [ufl.product(part.ufl_shape) for part in ufl.split(self.v)]
+        field_of = [field for field, size in enumerate(sizes) for _ in range(size)]
+        found: list[dict[TimeOperator, None]] = [{} for _ in sizes]
+        for integral in self.form.integrals():
+            for node in nodes(scalar_of(integral.integrand())):
+                if isinstance(node, ufl.classes.Indexed):
+                    terminal, component, _ = leaf_parts(node)
+                    if isinstance(terminal, Placeholder):
+                        found[field_of[component[0]]][terminal.operator] = None
+        return [list(operators) for operators in found]
 
     def split_constraints(self) -> tuple[ufl.Form, ufl.Form | None]:
         """The equations that have a time operator, and the others."""

@@ -6,6 +6,7 @@ from math import gamma
 
 from mpi4py import MPI
 
+import basix.ufl
 import mpmath
 import numpy as np
 import pytest
@@ -207,3 +208,21 @@ def test_a_sealed_run_too_long_for_rounding_draws_a_warning():
         run(problem, 1e11, 3, "l1", 2)
     with warnings.catch_warnings(action="error"):
         assert run(problem, 1e4).u.x.array == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_very_low_order_under_tempering():
+    exact = inverse_laplace(lambda s: 1 / (s + 3 * (s + 2) ** 0.97), 1)
+    problem = ode(lambda u, t: ff.tempered(u, 0.03, 2) + 3 * u, 1.0)
+    assert final(problem, 1.0, tolerance=1e-8) == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_very_low_order_beside_a_first_derivative():
+    def residual(z, y, t):
+        (u, w), (v, q) = ufl.split(z), ufl.split(y)
+        return ((ff.dt(u) + 3 * u - w) * v + (ff.caputo(w, 0.05) - 3 * u + w) * q) * ufl.dx
+
+    element = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "interval", 1)] * 2)
+    simulation = run(ff.Problem(interval(), element, residual, initial=[1, 0]), 1.0, tolerance=1e-7)
+    exact = inverse_laplace(lambda s: 1 / (s + 3 - 3 / (s**0.05 + 1)), 1)
+    assert simulation.space.split(simulation.u)["u0"].x.array == pytest.approx(exact, rel=1e-6)
+    assert simulation.solves < 1000

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from fracfem.schemes.quiet import QuietStart
 from fracfem.state import State
 
 _FEWEST_STEPS = 10
+
+
+class Fading(NamedTuple):
+    """How a field forgets errors: by its `order`, which is `first_order` until the first switch,
+    but not beyond the time scale of its `tempering`."""
+
+    order: float
+    first_order: float
+    tempering: float
 
 
 @dataclass
@@ -36,17 +46,17 @@ class AdaptiveSteps:
 
     In an equation of order a, an error made at the age t since the origin has changed by the
     factor (t/T)^(1 - a) at the age T. So the singular first steps need far less accuracy for
-    a < 1, and more for a > 1. `first_order` stands for a until the first switch.
+    a < 1, and more for a > 1.
 
     Errors add up with the distance that the solution travels, counted in its own size, as in a
     wave or in growth. The allowance for a step falls with that distance, summably.
     """
 
     def __init__(
-        self, end: float, tolerance: float, landmarks: Landmarks, order: float, first_order: float
+        self, end: float, tolerance: float, landmarks: Landmarks, fading: list[Fading]
     ) -> None:
         self._end, self._tolerance, self._landmarks = end, tolerance, landmarks
-        self._order, self._first_order = order, first_order
+        self._order, self._first_order, self._tempering = np.array(fading, dtype=float).T
         self._record = _Record(end)
         self.quiet: QuietStart | None = None
         self._rejected: tuple[float, float] | None = None
@@ -73,7 +83,7 @@ class AdaptiveSteps:
         loudness = self.quiet.weight(step.last) if self.quiet and not record.is_loud else 1.0
         weight *= loudness
         allowed = self._tolerance / (1.5 * (1 + record.travelled) ** 1.3)
-        error = max(float(np.max(self._estimate(trial) / scale)) * weight / allowed, 1e-10)
+        error = max(float(np.max(self._estimate(trial) / scale * weight)) / allowed, 1e-10)
         if error > 1 and not self._is_jump(time, length, error):
             self._reject(time, step, trial, error)
             return False
@@ -89,7 +99,9 @@ class AdaptiveSteps:
         record.peak = np.maximum(record.peak, trial.after).tolist()
         fading = (time / step.time) ** 3
         record.envelope = np.maximum(fading * np.array(record.envelope), trial.after).tolist()
-        record.travelled += min(weight, 1) * min(float(np.max(trial.change / scale)), 1)
+        record.travelled += float(
+            np.max(np.minimum(weight, 1) * np.minimum(trial.change / scale, 1))
+        )
         return True
 
     def accept(self, time: float, step: Step) -> None:
@@ -132,11 +144,12 @@ class AdaptiveSteps:
         # A field that is only the rounding error of the others must not set the step.
         return np.maximum(scale, 1e-14 / self._tolerance * scale.max() + 1e-300)
 
-    def _weight(self, time: float, step: Step) -> float:
+    def _weight(self, time: float, step: Step) -> Array:
         origin = self._record.origin
         order = self._order if origin else self._first_order
-        wanted = self._end if order > 1 else self._landmarks.after(time).time
-        return ((step.time - origin) / (wanted - origin)) ** (1 - order)
+        wanted = np.where(order > 1, self._end, self._landmarks.after(time).time)
+        share = (step.time - origin) * np.maximum(1 / (wanted - origin), self._tempering)
+        return np.minimum(share, 1) ** (1 - order)
 
     def _is_jump(self, time: float, length: float, error: float) -> bool:
         """Whether a first step is very short, and making it shorter has stopped helping."""

@@ -39,8 +39,8 @@ class TimeOperator:
         return 1.0
 
     @property
-    def is_tempered(self) -> bool:
-        return isinstance(self.below, Kernel) and self.below.rate > 0
+    def tempering(self) -> float:
+        return self.below.rate if isinstance(self.below, Kernel) else 0.0
 
     def weight_over(self, duration: float) -> float:
         """About the w of a single step of this length."""
