@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo setup test test-all lint notebooks lab
+.PHONY: demo setup test test-all lint examples lab
 
 # Solve the fractional cable problem by two-grid, and draw it.
 demo: $(READY)
@@ -16,7 +16,7 @@ $(READY): pyproject.toml constraints.txt
 test: $(READY)
 	$(BIN)/pytest
 
-# With the slow tests: notebooks, installation from a wheel, long statistical and numerical checks.
+# With the slow tests: examples, installation from a wheel, long statistical and numerical checks.
 test-all: $(READY)
 	$(BIN)/pytest -m ""
 
@@ -25,9 +25,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-# Execute every notebook.
-notebooks: $(READY)
-	$(BIN)/pytest -m slow tests/test_notebooks.py
+# Execute every notebook, and every snippet of the README and the manual.
+examples: $(READY)
+	$(BIN)/pytest -m slow tests/test_notebooks.py tests/test_snippets.py
 
 # Open the notebooks in JupyterLab.
 lab: $(BIN)/jupyter-lab

@@ -151,6 +151,7 @@ def test_no_form_is_compiled_after_the_first_evaluation(monkeypatch):
     assert set(names) == first
 
 
+@pytest.mark.slow
 def test_si_units_and_a_start_six_decades_off():
     length, truth = 2e-4, {"alpha": 0.8, "kappa": 3e-13}
     times = np.repeat([3e6, 1e4, 0, 1e5, 1e3, 1e6, 1e7], 3)
@@ -175,6 +176,7 @@ def test_a_mesh_too_coarse_for_the_precision_of_the_data_is_reported():
         ff.fit(model, data, "kappa")
 
 
+@pytest.mark.slow
 def test_classical_data_put_a_bounded_order_on_its_bound():
     times = np.repeat(HOURS, 2)
     values = remaining(times, 1.03, 0.05) + np.resize([0.02, -0.02], len(times))

@@ -29,6 +29,7 @@ def run_page(page, folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RUNNING, ids=lambda page: page.stem)
 def test_snippets_run(page, tmp_path):
     done = run_page(page, tmp_path)
