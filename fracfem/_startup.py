@@ -47,4 +47,6 @@ def importing() -> Iterator[None]:
         yield
     finally:
         if collects:
+            gc.freeze()  # with `unfreeze`, this makes the new objects old without a scan
+            gc.unfreeze()
             gc.enable()

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from scipy import special
 from ufl import classes as C
 from ufl.core.expr import Expr
 
+from fracfem import special
 from fracfem.assembly.expressions import is_leaf, leaf_parts, plain_scalar
 from fracfem.errors import InputError
 
@@ -33,10 +33,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "MaxValue": np.maximum,
     "Ln": np.log,
     "Erf": special.erf,
-    "BesselJ": special.jv,
-    "BesselY": special.yv,
-    "BesselI": special.iv,
-    "BesselK": special.kv,
+    **{f"Bessel{kind}": special.from_scipy(f"{kind.lower()}v") for kind in "JYIK"},
     **{
         name.capitalize(): getattr(np, name)
         for name in "sqrt exp sin cos tan sinh cosh tanh asin acos atan atan2".split()  # noqa: SIM905

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
+from fracfem import special
 from fracfem.memory.kernels import Kernel
 from fracfem.parallel import Array
 

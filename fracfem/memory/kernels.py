@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy import special
 
+from fracfem import special
 from fracfem.parallel import Array
 
 _NODES, _WEIGHTS = leggauss(10)

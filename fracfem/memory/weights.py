@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
+from fracfem import special
 from fracfem.memory.kernels import Kernel
 from fracfem.parallel import Array
 

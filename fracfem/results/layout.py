@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # it loads `sparse` on first use
 from dolfinx import fem
 from numpy.typing import NDArray
-from scipy import sparse
 
 from fracfem.errors import InputError
 from fracfem.parallel import Array
@@ -74,7 +74,7 @@ class Relocation:
                 used, columns = np.unique(matrix.col[ours] - start, return_inverse=True)
                 entries = matrix.data[ours], (matrix.row[ours], columns)
                 self._parts.append(
-                    (number, used, sparse.csr_array(entries, (self._owned, len(used))))
+                    (number, used, scipy.sparse.csr_array(entries, (self._owned, len(used))))
                 )
 
     def __call__(self, stored: Sequence[Array]) -> Array:
@@ -85,11 +85,11 @@ class Relocation:
                 values[rows] += (matrix @ stored[number][rows][:, used].T).T
         return values
 
-    def _assemble(self) -> sparse.coo_array:
+    def _assemble(self) -> "scipy.sparse.coo_array":
         """The matrix from the writer's global vector to the owned dofs."""
         V, done = self._V, np.zeros(self._owned, dtype=bool)
         orientations = _orientations(V)
-        changes: dict[bytes, sparse.coo_array] = {}
+        changes: dict[bytes, scipy.sparse.coo_array] = {}
         rows, columns, weights = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)]
         for piece, old, new, vertices in _matches(V, self.pieces, self._prefix):
             old_dofs = global_dofs(piece, self._prefix, piece[self._prefix + "cell_dofs"][old])
@@ -99,14 +99,14 @@ class Relocation:
             for key, cells in _groups(np.c_[was, orientations[new], vertices]):
                 if key.tobytes() not in changes:
                     change = dof_change(V.ufl_element(), key[2:], int(key[0]), int(key[1]))
-                    changes[key.tobytes()] = sparse.coo_array(change)
+                    changes[key.tobytes()] = scipy.sparse.coo_array(change)
                 entries, dofs = changes[key.tobytes()], new_dofs[cells]
                 chosen = _first_visits(dofs, done)[:, entries.row]
                 rows.append(dofs[:, entries.row][chosen])
                 columns.append(old_dofs[cells][:, entries.col][chosen])
                 weights.append(np.broadcast_to(entries.data, chosen.shape)[chosen])
         places = np.concatenate(rows), np.concatenate(columns)
-        return sparse.coo_array(
+        return scipy.sparse.coo_array(
             (np.concatenate(weights), places), (self._owned, outline(V)["dofs"])
         )
 

@@ -10,7 +10,6 @@ from typing import Any
 import basix
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
 from fracfem.parallel import Array
 
@@ -30,6 +29,8 @@ def dof_change(element: Any, vertices: NDArray[np.int64], old: int, new: int) ->
     `old` and `new` are the cell's orientations, as in `get_cell_permutation_info`.
     """
     if element.is_mixed:
+        from scipy.linalg import block_diag
+
         return block_diag(*(dof_change(part, vertices, old, new) for part in element.sub_elements))
     scalar = element.basix_element
     relisted = _relisting(scalar, vertices) @ _transformation(scalar, old).T

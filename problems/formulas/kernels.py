@@ -1,6 +1,5 @@
 """What each kind of node computes, on numbers and on NumPy arrays."""
 
-import math
 import operator
 from collections.abc import Callable
 from functools import reduce
@@ -8,26 +7,7 @@ from typing import Any
 
 import numpy as np
 
-
-def _special(name: str) -> Callable[[Any], Any]:
-    """A special function. SciPy's take a while to import, so `math` serves for few values."""
-
-    def scalar(value: float) -> float:
-        try:
-            return getattr(math, name)(value)
-        except (ValueError, OverflowError):
-            return math.inf
-
-    def function(values: Any) -> Any:
-        if np.ndim(values) == 0:
-            return np.float64(scalar(values))
-        if values.size <= 2000:
-            return np.reshape([scalar(value) for value in values.flat], values.shape)
-        import scipy.special
-
-        return getattr(scipy.special, name)(values)
-
-    return function
+from fracfem.special import erf, gamma
 
 
 def _mittag_leffler(alpha: float, beta: float, z: Any) -> Any:
@@ -39,8 +19,6 @@ def _mittag_leffler(alpha: float, beta: float, z: Any) -> Any:
         values[finite] = mittag_leffler(z[finite].astype(complex), float(alpha), float(beta)).real
     return values[()]
 
-
-gamma = _special("gamma")
 
 KERNELS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: reduce(operator.add, terms),
@@ -62,7 +40,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
-    "erf": _special("erf"),
+    "erf": erf,
     "gamma": gamma,
     "mittag_leffler": _mittag_leffler,
     "where": np.where,
