@@ -12,6 +12,8 @@ from dolfinx.mesh import Mesh
 
 from fracfem.parallel import Array
 
+_CHUNK = 16_384
+
 
 @dataclass(frozen=True)
 class Box:
@@ -82,5 +84,6 @@ def _on_grid(position: Array, corners: Any, tolerance: float) -> bool:
     index = np.round(position)
     if np.abs(position - index).max(initial=0) > tolerance:
         return False
-    by_corner = index.astype(np.int32)[corners.T]
-    return bool((np.maximum.reduce(by_corner) - np.minimum.reduce(by_corner) == 1).all())
+    index = index.astype(np.int32)
+    chunks = (corners[first : first + _CHUNK] for first in range(0, len(corners), _CHUNK))
+    return all((np.ptp(index.take(chunk.T), axis=0) == 1).all() for chunk in chunks)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from ufl.core.expr import Expr
 
-from fracfem.assembly.assembler import Assembler
+from fracfem.assembly.assembler import Assembler, assembler_for_one_use
 from fracfem.assembly.compile import compile_form
 from fracfem.boundary import Boundary
 from fracfem.data import Interpolant, per_field, resolve
@@ -89,7 +89,7 @@ def _correction(
         return stiffness if anchored[field] else stiffness + scale * mass
 
     defect = sum(product(f, value - space.part(present, f)) for f, value in projected.items())
-    right = Assembler(defect, space, kernels=False)().copy()
+    right = assembler_for_one_use(defect, space)().copy()
     held = np.union1d(fixed, np.flatnonzero(~np.isin(space.field_of, list(projected))))
     right[held] = 0
     size = space.norms([right])[0]

@@ -130,12 +130,16 @@ class Space:
 
     def nodes(self, component: Component) -> tuple[NDArray[np.int_], Array]:
         """The owned dofs of a component, and their coordinates."""
-        dofs, geometry = self.cell_dofs[:, component.columns], self.mesh.geometry
+        dofs, geometry = self.cell_dofs.take(component.columns, axis=1), self.mesh.geometry
+        basis = map_basis(self.mesh, component.element.basix_element.points)[0]
         place = np.full(len(self.scratch.x.array), -1)
+        if np.array_equal(basis.round(12), np.eye(basis.shape[1])):  # they are the mesh's nodes
+            place[dofs] = geometry.dofmaps[0]
+            owned = np.flatnonzero(place[: self.owned] >= 0)
+            return owned, geometry.x.take(place[owned], axis=0)
         place[dofs.ravel()] = np.arange(dofs.size)
         owned = np.flatnonzero(place[: self.owned] >= 0)
         cells, local = np.divmod(place[owned], dofs.shape[1])
-        basis = map_basis(self.mesh, component.element.basix_element.points)[0]
         x = np.zeros((len(owned), 3))
         for node, weights in zip(geometry.dofmaps[0][cells].T, basis.T, strict=True):
             x += weights[local, None] * geometry.x.take(node, axis=0)

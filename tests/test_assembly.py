@@ -158,12 +158,12 @@ def test_the_stencil_product_equals_the_sparse_one(shape):
     u, v, inclusion = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.conditional(x[1] < 0.1, 5, 1)
     matrix = assemble_matrix(fem.form((inclusion * dot(grad(u), grad(v)) + u.dx(0) * v) * dx))
     matrix.assemble()
-    given, result = matrix.createVecs()
+    given, result = matrix.createVecRight(), np.ones(matrix.local_size[0])
     given.array[:] = np.random.default_rng(0).normal(size=given.size)
-    product = Product(matrix, given, result)
-    product()
+    product = Product(matrix)
+    product.add(-3.0, given.array, result)
     assert product.has_stencil
-    assert result.array == pytest.approx((matrix @ given).array, abs=1e-11)
+    assert result == pytest.approx(1 - 3 * (matrix @ given).array, abs=1e-11)
 
 
 def test_a_half_compiled_form_in_the_cache_is_compiled_again(mpirun, tmp_path):

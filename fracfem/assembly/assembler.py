@@ -9,6 +9,14 @@ from fracfem.assembly.kernel import Kernel, kernel_for
 from fracfem.parallel import Array
 from fracfem.space import Space
 
+_MANY_CELLS = 30_000
+
+
+def assembler_for_one_use(form: ufl.Form, space: Space) -> "Assembler":
+    """DOLFINx does it, unless the mesh is so large that the time would show."""
+    topology = space.mesh.topology
+    return Assembler(form, space, topology.index_map(topology.dim).size_global >= _MANY_CELLS)
+
 
 class Assembler:
     """Call it for the owned entries of a linear form, valid until the next call on this space,

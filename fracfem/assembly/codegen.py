@@ -5,13 +5,14 @@ across cells, so that it vectorises whatever the element, and the dofs are read 
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ufl import classes as C
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
+from fracfem.assembly.batches import LANES
 from fracfem.assembly.expressions import is_leaf, leaf_parts
 from fracfem.assembly.pointwise import UnsupportedError, by_test_leaf, pattern_of
 from fracfem.assembly.tables import Table, tabulate
@@ -22,8 +23,8 @@ UNIFORM, CELL, POINT = range(3)
 _PREAMBLE = """
 #include <math.h>
 #include <stdint.h>
-#define L 8
 typedef double vec __attribute__((vector_size(8 * L), may_alias));
+typedef double loose __attribute__((vector_size(8 * L), may_alias, aligned(8)));
 #define LANES _Pragma("omp simd") for (int l = 0; l < L; ++l)
 #define ARRAY(name, n) double name[n][L] __attribute__((aligned(8 * L)))
 
@@ -41,12 +42,22 @@ static inline __attribute__((always_inline)) void contract(int before, int m, in
 """
 
 
+class _Access(NamedTuple):
+    """C text for the entry of lane l and column i, and for the same in a batch that is in line."""
+
+    entry: str
+    sign: str = ""
+    if_in_line: str = ""
+    first_entry: str = ""
+
+
 @dataclass
 class Source:
     """Builds `kernel(count, cells, data)`.
 
-    `data` holds the constants, and then values, dofs and signs for each of `fields`: functions,
-    the coordinates, and the test function (None for a functional), whose values are the result.
+    `data` holds the constants, and then values, dofs, signs and lines (see `Batches`) for
+    each of `fields`: functions, the coordinates, and the test function (None for a functional),
+    whose values are the result.
     """
 
     points: Array
@@ -70,14 +81,15 @@ class Source:
         def block(key: Any) -> str:
             return "\n".join(self._lines.get(key, []))
 
-        return f"""{_PREAMBLE}{block("tables")}
+        return f"""#define L {LANES}{_PREAMBLE}{block("tables")}
 void kernel(int64_t count, const int32_t *cells, void **data) {{
 const double *constants = data[0];
 {block(UNIFORM)}
 for (int64_t first = 0; first < count; first += L) {{
-int64_t cell[L];
 const int lanes = count - first < L ? count - first : L;
-for (int l = 0; l < L; ++l) cell[l] = cells[first + (l < lanes ? l : 0)];
+int32_t last[L];
+const int32_t *cell = lanes == L ? cells + first : last;
+if (lanes < L) for (int l = 0; l < L; ++l) last[l] = cells[first + (l < lanes ? l : 0)];
 {block("work")}
 LANES {{\n{block(CELL)}\n}}
 for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
@@ -138,7 +150,7 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         table = self._table(leaf)
         if not len(table.columns):
             return "0.0", UNIFORM
-        values = self._contract("work", table, self._gather(terminal, table, component))
+        values = self._contract("work", table, self._gather(leaf, table))
         return (f"{values}[0][l]", CELL) if table.rows == 1 else (f"{values}[q][l]", POINT)
 
     def _table(self, leaf: Expr) -> Table:
@@ -153,34 +165,48 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
         flat = np.ravel_multi_index(component, element.reference_value_shape) if component else 0
         return tabulate(element, int(flat), axes, self.points)
 
-    def _access(self, terminal: Any, columns: Any, axis: tuple[int, ...]) -> tuple[str, str]:
-        """C text for the entry of lane l and column i, and for the sign it is taken with."""
+    def _access(self, terminal: Any, columns: Any, axis: tuple[int, ...]) -> _Access:
         if not any(known is terminal for known in self.fields):
             self.fields.append(terminal)
-            at = 3 * len(self.fields) - 2
+            at = 4 * len(self.fields) - 3
             self._add(UNIFORM, f"double *restrict values{at} = data[{at}];")
             self._add(UNIFORM, f"const int32_t *dofs{at} = data[{at + 1}];")
             self._add(UNIFORM, f"const double *signs{at} = data[{at + 2}];")
-        at = 3 * next(k for k, known in enumerate(self.fields) if known is terminal) + 1
+            self._add(UNIFORM, f"const int32_t *lines{at} = data[{at + 3}];")
+        at = 4 * next(k for k, known in enumerate(self.fields) if known is terminal) + 1
         if terminal is None:
-            return f"values{at}[0]", ""
+            return _Access(f"values{at}[0]")
         if isinstance(terminal, C.SpatialCoordinate):
             element = extract_unique_domain(terminal).ufl_coordinate_element()
-            nodes = self._static(np.array(columns) // element.block_size)
-            place = f"cell[l] * {element.dim // element.block_size} + {nodes}[i]"
-            return f"values{at}[3 * (int64_t)dofs{at}[{place}] + {axis[0]}]", ""
-        place = f"cell[l] * {terminal.ufl_element().dim} + {self._static(np.array(columns))}[i]"
-        signed = terminal.ufl_function_space().element.needs_dof_transformations
-        return f"values{at}[dofs{at}[{place}]]", f"signs{at}[{place}] * " * signed
+            width, columns = element.dim // element.block_size, columns // element.block_size
+            entry, signed = f"values{at}[3L * {{}} + {axis[0]}]", False
+        else:
+            width, entry = terminal.ufl_element().dim, f"values{at}[{{}}]"
+            signed = terminal.ufl_function_space().element.needs_dof_transformations
+        column, line = f"{self._static(columns)}[i]", f"first / L * {width}"
+        place = f"cell[l] * {width}L + {column}"
+        if signed:
+            return _Access(entry.format(f"dofs{at}[{place}]"), f"signs{at}[{place}] * ")
+        return _Access(
+            entry.format(f"dofs{at}[{place}]"),
+            if_in_line=f"if (lines{at} && lines{at}[{line}] >= 0)",
+            first_entry=entry.format(f"lines{at}[{line} + {column}]"),
+        )
 
-    def _gather(self, terminal: Any, table: Table, component: tuple[int, ...]) -> str:
-        key = terminal, component, tuple(table.columns)
+    def _gather(self, leaf: Expr, table: Table) -> str:
+        terminal, component, axes = leaf_parts(leaf)
+        is_place = isinstance(terminal, C.SpatialCoordinate)
+        is_shape = is_place and bool(axes)
+        key = terminal, component, tuple(table.columns), is_shape
         if key not in self._names:
-            entry, sign = self._access(terminal, table.columns, component)
+            entry, sign, if_in_line, first = self._access(terminal, table.columns, component)
             name = self._array("work", len(table.columns))
-            lanes = ", ".join(f"{sign}{entry}".replace("[l]", f"[{lane}]") for lane in range(8))
-            loop = f"for (int i = 0; i < {len(table.columns)}; ++i)"
-            self._add("work", f"{loop} *(vec *){name}[i] = (vec){{{lanes}}};")
+            fill = f"for (int i = 0; i < {len(table.columns)}; ++i) *(vec *){name}[i] ="
+            if if_in_line and (is_shape or not is_place):
+                whole = f"(vec){{0}} + {first}" if is_shape else f"*(loose *)&{first}"
+                self._add("work", f"{if_in_line} {fill} {whole}; else")
+            lanes = (f"{sign}{entry}".replace("[l]", f"[{lane}]") for lane in range(LANES))
+            self._add("work", f"{fill} (vec){{{', '.join(lanes)}}};")
             self._names[key] = name, CELL
         return self._names[key][0]
 
@@ -209,6 +235,10 @@ for (int q = 0; q < {len(self.points)}; ++q) LANES {{\n{block(POINT)}\n}}
             results[columns] = self._contract("finish", table, stored, results.get(columns, ""))
 
     def _scatter(self, test: C.Argument | None, columns: tuple[int, ...], result: str) -> None:
-        entry, sign = self._access(test, columns, ())
-        loops = f"for (int l = 0; l < lanes; ++l) for (int i = 0; i < {len(columns)}; ++i)"
-        self._add("finish", f"{loops} {entry} += {sign}{result}[i][l];")
+        entry, sign, if_in_line, first = self._access(test, np.array(columns), ())
+        loop = f"for (int i = 0; i < {len(columns)}; ++i)"
+        if if_in_line:
+            whole = f"*(loose *)&{first} += *(vec *){result}[i]"
+            self._add("finish", f"{if_in_line} {loop} {whole}; else")
+        lanes = "for (int l = 0; l < lanes; ++l)"
+        self._add("finish", f"{lanes} {loop} {entry} += {sign}{result}[i][l];")

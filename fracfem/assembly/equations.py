@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 
-from fracfem.assembly.assembler import Assembler
+from fracfem.assembly.assembler import Assembler, assembler_for_one_use
 from fracfem.assembly.compile import compile_form
 from fracfem.assembly.expressions import nodes
 from fracfem.assembly.rest import Rest
@@ -32,7 +32,7 @@ class Equations:
         self.matrices: list[PETSc.Mat] = []
         self.sources = np.zeros((len(parts.sources), space.owned))
         self._bilinear = [compile_form(self._cheapest(form)) for form, _ in parts.matrices]
-        self._linear = [Assembler(form, space, kernels=False) for form, _ in parts.sources]
+        self._linear = [assembler_for_one_use(form, space) for form, _ in parts.sources]
         self._covers = [_covers_mesh(form) for form, _ in parts.matrices]
         uses = [(m, use) for m, (_, own) in enumerate(parts.matrices) for use in own]
         self._places = [(m, weak.slots.index(slot)) for m, (slot, _) in uses]

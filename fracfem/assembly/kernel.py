@@ -12,6 +12,7 @@ from ufl import classes as C
 from ufl.algorithms import compute_form_data
 from ufl.core.expr import Expr
 
+from fracfem.assembly.batches import Batches, all_cells
 from fracfem.assembly.codegen import Source
 from fracfem.assembly.expressions import leaf_parts, scalar_of
 from fracfem.assembly.library import load_kernel
@@ -59,10 +60,11 @@ class Kernel:
         self._constants = [(terminals[at].value, tuple(component)) for at, component in constants]
         self._values = np.zeros(len(constants))
         self._arrays = [self._values]
+        batches = _batches_of(integral, space)
         for at in fields:
-            self._arrays += _arrays_of(terminals[at], space, result)
-        addresses = [array.ctypes.data for array in self._arrays]
-        self._cells = _cells_of(integral, space)
+            self._arrays += _arrays_of(terminals[at], space, batches, result)
+        addresses = [None if array is None else array.ctypes.data for array in self._arrays]
+        self._cells = batches.cells
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
         self._arguments = len(self._cells), self._cells.ctypes.data, pointers
 
@@ -90,33 +92,33 @@ def _on_reference_cell(form: ufl.Form, affine: bool) -> Expr:
     return scalar_of(data.integral_data[0].integrals[0].integrand(), on_leaf=drop_curvature)
 
 
-def _cells_of(integral: ufl.Integral, space: Space) -> Any:
+def _batches_of(integral: ufl.Integral, space: Space) -> Batches:
     if integral.subdomain_id() == "everywhere":
-        return space.owned_cells
+        return all_cells(space)
     tags = integral.subdomain_data()
     if not hasattr(tags, "values"):
         raise UnsupportedError
     cells = tags.indices[np.isin(tags.values, integral.subdomain_id())]
-    return cells[cells < len(space.owned_cells)].astype(np.int32)
+    return Batches(cells[cells < len(space.owned_cells)].astype(np.int32))
 
 
-def _arrays_of(terminal: Any, space: Space, result: Array) -> list[Any]:
-    """Values, dofs and signs."""
-    unused, mesh = np.zeros(0), space.mesh
+def _arrays_of(terminal: Any, space: Space, batches: Batches, result: Array) -> list[Any]:
+    """Values, dofs, signs and lines."""
+    mesh = space.mesh
     if terminal is None:
-        return [result, unused, unused]
+        return [result, None, None, None]
     if isinstance(terminal, C.SpatialCoordinate):
-        return [mesh.geometry.x, mesh.geometry.dofmaps[0], unused]
+        return [mesh.geometry.x, mesh.geometry.dofmaps[0], None, batches.shape_nodes]
     V = terminal.ufl_function_space()
     values = result if isinstance(terminal, C.Argument) else terminal.x.array
     if V.mesh is not mesh or values.dtype != np.float64 or V.ufl_element().is_symmetric:
         raise UnsupportedError
     dofs = space.cell_dofs if V is space.V else unrolled_dofs(V)
     if not V.element.needs_dof_transformations:
-        return [values, dofs, unused]
+        return [values, dofs, None, batches.first_dofs if V is space.V else None]
     if V is not space.V:
         raise UnsupportedError
-    return [values, dofs, _signs(space)]
+    return [values, dofs, _signs(space), None]
 
 
 def _signs(space: Space) -> Array:

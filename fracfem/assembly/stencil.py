@@ -5,6 +5,7 @@ would spend its time fetching those same numbers from memory.
 """
 
 import ctypes
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -31,7 +32,7 @@ void kernel(int64_t count, const int64_t *runs, void **data) {
     _Pragma("omp simd") for (int64_t i = runs[2 * run]; i < runs[2 * run + 1]; ++i) {
       double sum = 0;
       _Pragma("GCC unroll 27") for (int k = 0; k < WIDTH; ++k) sum += values[k] * x[i + offsets[k]];
-      y[i] = sum;
+      y[i] += sum;
     }
   }
 }
@@ -39,45 +40,70 @@ void kernel(int64_t count, const int64_t *runs, void **data) {
 
 
 class Product:
-    """Call it to set y = A·x, for the vectors given here. Collective."""
+    """Collective. PETSc multiplies by the rows that are not the stencil."""
 
-    def __init__(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._matrix, self._x, self._y = matrix, x, y
-        self.has_stencil = False
-        comm = matrix.comm.tompi4py()
-        if matrix.size[0] < _FEWEST_ROWS:
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix, self.has_stencil = matrix, False
+        self._rows: Any = slice(None)
+        if matrix.size[0] >= _FEWEST_ROWS:
+            self._take_out_stencil()
+        self._x, self._y = self._matrix.createVecs()
+        self._result = self._y.array
+
+    def _take_out_stencil(self) -> None:
+        matrix, comm = self._matrix, self._matrix.comm.tompi4py()
+        starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+        alike, self._offsets, self._stencil = _find_stencil(starts, columns, values)
+        if comm.size > 1:
+            alike &= _stays_on_rank(matrix)
+        if not comm.allreduce(bool(alike.sum() >= _LEAST_SHARE * len(alike)), op=MPI.LAND):
             return
-        starts, columns, values = matrix.getValuesCSR()
-        alike, offsets, stencil = _find_stencil(starts, columns - x.owner_range[0], values)
-        source = f"#define WIDTH {len(offsets)}\n{_SOURCE}"
-        try:
+        source = f"#define WIDTH {len(self._offsets)}\n{_SOURCE}"
+        self._kernel: Any = None
+        with suppress(UnsupportedError):
             self._kernel = load_kernel(source, lambda: (source, []))[0]
-            pays = alike.sum() >= _LEAST_SHARE * len(alike)
-        except UnsupportedError:
-            pays = False
-        if not comm.allreduce(bool(pays), op=MPI.LAND):
+        if not comm.allreduce(self._kernel is not None, op=MPI.LAND):
             return
-        lengths = np.diff(starts)
-        kept = np.repeat(~alike, lengths)
-        starts = np.append(0, np.cumsum(lengths * ~alike)).astype(PETSc.IntType)
-        self._matrix = PETSc.Mat().createAIJ(
-            matrix.sizes, csr=(starts, columns[kept], values[kept]), comm=comm
-        )
-        runs = np.flatnonzero(np.diff(alike, prepend=False, append=False))
-        self._arrays: tuple[Any, ...] = runs, offsets, stencil, x.array, y.array
-        pointers = (ctypes.c_void_p * 4)(*(array.ctypes.data for array in self._arrays[1:]))
-        self._arguments = len(runs) // 2, runs.ctypes.data, pointers
-        self.has_stencil = True
+        self._rows = np.flatnonzero(~alike)
+        self._runs = np.flatnonzero(np.diff(alike, prepend=False, append=False))
+        first, stop = matrix.getOwnershipRange()
+        rows = PETSc.IS().createGeneral((first + self._rows).astype(PETSc.IntType), comm=comm)
+        every = PETSc.IS().createStride(stop - first, first, 1, comm=comm)
+        self._matrix, self.has_stencil = matrix.createSubMatrix(rows, every), True
+        rows.destroy()
+        every.destroy()
 
-    def __call__(self) -> None:
+    def add(self, weight: float, x: Array, out: Array) -> None:
+        """out += weight·A·x, for arrays of owned dofs. `out` must be contiguous."""
+        x = np.ascontiguousarray(x, float)
+        self._x.placeArray(x)
         self._matrix.mult(self._x, self._y)
+        self._x.resetArray()
+        self._result *= weight
+        out[self._rows] += self._result
         if self.has_stencil:
-            self._kernel(*self._arguments)
+            arrays = self._offsets, weight * self._stencil, x, out
+            pointers = (ctypes.c_void_p * 4)(*(array.ctypes.data for array in arrays))
+            self._kernel(len(self._runs) // 2, self._runs.ctypes.data, pointers)
 
     def close(self) -> None:
+        self._x.destroy()
+        self._y.destroy()
         if self.has_stencil:
             self._matrix.destroy()
-            self._arrays = ()
+
+
+def _stays_on_rank(matrix: PETSc.Mat) -> Any:
+    """Whether each row has no entry in another rank's columns, tried on an irregular vector."""
+    products = []
+    for part in matrix, matrix.getDiagonalBlock():
+        x, y = part.createVecs()
+        x.array[:] = 2 + np.sin(np.arange(x.local_size) ** 2.0)
+        part.mult(x, y)
+        products.append(y.array.copy())
+        x.destroy()
+        y.destroy()
+    return products[0] == products[1]
 
 
 def _find_stencil(starts: Any, columns: Any, values: Array) -> tuple[Any, Any, Array]:

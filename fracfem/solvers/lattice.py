@@ -1,6 +1,6 @@
 """The free dofs of a box as a tensor, in slabs, so that each axis in turn is whole on a rank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -9,17 +9,17 @@ from petsc4py import PETSc
 import numpy as np
 
 from fracfem.assembly.tables import line_element
-from fracfem.geometry import is_simplex
+from fracfem.geometry import Box, is_simplex
 from fracfem.parallel import Array
 from fracfem.solvers.lines import Line
-from fracfem.space import Space
+from fracfem.space import Component, Space
 
 
 class Lattice:
     """Tensor axis 0 is the last coordinate. A rank holds some of axis 0, or across, of axis 1."""
 
     def __init__(self, space: Space, lines: list[Line], dofs: Any, places: Any) -> None:
-        self.lines, self._comm, self._owned = lines, space.comm, space.owned
+        self.lines, self.comm, self._owned = lines, space.comm, space.owned
         self.shape = tuple(line.size for line in lines)
         cuts = [np.linspace(0, n, space.comm.size + 1).astype(int) for n in self.shape[:2]]
         self._rows, self._columns = (list(map(slice, c[:-1], c[1:])) for c in cuts)
@@ -53,7 +53,7 @@ class Lattice:
         return slab.array.reshape(self._slab_shape)
 
     def from_slab(self, tensor: Array, out: Array) -> None:
-        out.fill(0)
+        """Set the lattice's dofs in `out`, and no others."""
         if not self._petsc:
             out[self._order] = tensor.ravel()
             return
@@ -69,9 +69,9 @@ class Lattice:
         if not self._petsc:
             return operation(slab)
         slab = np.ascontiguousarray(slab)
-        self._comm.Alltoallw([slab, *self._blocks], [self._across, *self._bands])
+        self.comm.Alltoallw([slab, *self._blocks], [self._across, *self._bands])
         across = np.ascontiguousarray(operation(self._across))
-        self._comm.Alltoallw([across, *self._bands], [slab, *self._blocks])
+        self.comm.Alltoallw([across, *self._bands], [slab, *self._blocks])
         return slab
 
     def _plan_transposition(self) -> None:
@@ -91,12 +91,12 @@ class Lattice:
         offsets = [8 * r.start * width * depth for r in self._rows]
         self._bands = (counts, offsets), [MPI.DOUBLE] * len(counts)
 
-    def product(self, factors: list[Array]) -> Array:
+    def product(self, factors: Sequence[Array]) -> Array:
         """The dof vector of the outer product of one vector for each axis."""
         tensor = factors[0][self.rows]
         for factor in factors[1:]:
             tensor = np.multiply.outer(tensor, factor)
-        values = np.empty(self._owned)
+        values = np.zeros(self._owned)
         self.from_slab(tensor, values)
         return values
 
@@ -107,31 +107,44 @@ class Lattice:
             self._types.pop().Free()
 
 
-def find_lattice(space: Space, fixed_dofs: Any) -> Lattice | None:
-    """The lattice, if one scalar field lives on a box whose faces are each free or fixed."""
-    box, mesh = space.box, space.mesh
-    if box is None or len(box.cells) == 1 or space.is_mixed or len(space.components) != 1:
-        return None
-    (component,) = space.components
-    if component.element.discontinuous or (is_simplex(mesh) and space.degree > 1):
+def find_lattices(space: Space, fixed_dofs: Any) -> list[Lattice]:
+    """One for each field, if all are scalars on a box whose faces are each free or fixed."""
+    box, lattices = space.box, list[Lattice]()
+    fields = [component.field for component in space.components]
+    if box is None or len(box.cells) == 1 or fields != list(range(len(space.names))):
+        return []
+    is_fixed = np.zeros(space.owned, bool)
+    is_fixed[fixed_dofs] = True
+    for component in space.components:
+        if (lattice := _lattice(space, box, component, is_fixed)) is None:
+            for found in lattices:
+                found.close()
+            return []
+        lattices.append(lattice)
+    return lattices
+
+
+def _lattice(space: Space, box: Box, component: Component, is_fixed: Any) -> Lattice | None:
+    degree = component.element.degree
+    if component.element.discontinuous or (is_simplex(space.mesh) and degree > 1):
         return None
     element = line_element(component.element)
     between = np.sort(element.points[:, 0])
-    x = space.nodes(component)[1]
-    fixed = np.zeros(space.owned, bool)
-    fixed[fixed_dofs] = True
-    explained, places, lines = np.zeros_like(fixed), np.zeros(space.owned, np.int64), []
+    dofs, x = space.nodes(component)
+    fixed = is_fixed[dofs]
+    explained, places, lines = np.zeros_like(fixed), np.zeros(len(dofs), np.int64), []
     for axis in reversed(range(len(box.cells))):
-        cell, offset = np.divmod((x[:, axis] - box.low[axis]) / box.spacing[axis], 1)
-        index = cell.astype(np.int64) * space.degree
-        index += np.searchsorted((between[1:] + between[:-1]) / 2, offset)
-        faces = index == 0, index == box.cells[axis] * space.degree
+        position = (x[:, axis] - box.low[axis]) / box.spacing[axis]
+        cell = np.floor(position)
+        index = cell.astype(np.int64) * degree
+        index += np.searchsorted((between[1:] + between[:-1]) / 2, position - cell)
+        faces = index == 0, index == box.cells[axis] * degree
         ends = [space.comm.allreduce(bool(fixed[face].all()), op=MPI.LAND) for face in faces]
-        for face, is_fixed in zip(faces, ends, strict=True):
-            explained |= face & is_fixed
+        for face, is_wall in zip(faces, ends, strict=True):
+            explained |= face & is_wall
         lines.append(Line(element, box.cells[axis], *ends))
         places = places * lines[-1].size + index - ends[0]
     fits = space.comm.allreduce(bool((explained == fixed).all()), op=MPI.LAND)
     if not fits or not all(line.size for line in lines):
         return None
-    return Lattice(space, lines, np.flatnonzero(~fixed), places[~fixed])
+    return Lattice(space, lines, dofs[~fixed], places[~fixed])

@@ -54,25 +54,14 @@ def locate(mesh: Mesh, points: Array) -> Located:
 
 def _try(mesh: Mesh, points: Array, which: NDArray, cells: NDArray, found: Located) -> None:
     """Keep these cells for the points to which they are nearer than the best so far."""
-    dim, gdim, simplex = mesh.topology.dim, mesh.geometry.dim, is_simplex(mesh)
-    nodes = mesh.geometry.x[:, :gdim][mesh.geometry.dofmaps[0][cells]]
-    target, nodes = points[which, :gdim] - nodes[:, 0], nodes - nodes[:, :1]
-    X = np.full((1, dim), 1 / (dim + 1) if simplex else 0.5)
-    for _ in range(20):
-        basis = map_basis(mesh, X, 1).transpose(1, 0, 2)
-        mapped = basis @ nodes
-        step = _least_squares(mapped[:, 1:], target - mapped[:, 0])
-        X = np.clip(X + step, -1, 2)
-        inside_reach = (np.abs(X - 0.5) < 1.5).all(axis=1)
-        if (simplex and map_element(mesh).degree == 1) or not (
-            np.abs(step[inside_reach]) > 1e-13
-        ).any():
-            break
-    clamped = np.clip(X, 0, 1)
-    if simplex:
-        clamped /= np.maximum(1, clamped.sum(axis=1, keepdims=True))
-    offset = np.einsum("pn,png->pg", map_basis(mesh, clamped)[0], nodes) - target
-    size = np.abs(nodes).reshape(len(nodes), -1).max(axis=1)
+    gdim, (distinct, own) = mesh.geometry.dim, np.unique(cells, return_inverse=True)
+    nodes = mesh.geometry.x[:, :gdim][mesh.geometry.dofmaps[0][distinct]]
+    target, nodes = points[which, :gdim] - nodes[:, 0].take(own, axis=0), nodes - nodes[:, :1]
+    size = np.abs(nodes).reshape(len(nodes), -1).max(axis=1)[own]
+    clamped = np.clip(_pull_back(mesh, nodes, own, target), 0, 1)
+    if is_simplex(mesh):
+        clamped /= np.maximum(1, np.einsum("pd->p", clamped))[:, None]
+    offset = np.einsum("pn,png->pg", map_basis(mesh, clamped)[0], nodes.take(own, axis=0)) - target
     distance = np.sqrt(np.einsum("pg,pg->p", offset, offset))
     distance[distance <= _INSIDE * size] = 0
     better = distance < found.distance[which]
@@ -81,10 +70,32 @@ def _try(mesh: Mesh, points: Array, which: NDArray, cells: NDArray, found: Locat
     found.distance[kept], found.cell_size[kept] = distance[better], size[better]
 
 
-def _least_squares(tangents: Array, offset: Array) -> Array:
-    """The step in the reference cell whose image is nearest to the offset."""
+def _pull_back(mesh: Mesh, nodes: Array, own: NDArray, target: Array) -> Array:
+    """Gauss-Newton for the reference points. The first step is one for all the points in a cell,
+    and the only one if the cells are affine."""
+    dim = mesh.topology.dim
+    middle = np.full((1, dim), 1 / (dim + 1) if is_simplex(mesh) else 0.5)
+    mapped = map_basis(mesh, middle, 1)[:, 0] @ nodes
+    inverses, centres = (a.take(own, axis=0) for a in (_inverse(mapped[:, 1:]), mapped[:, 0]))
+    X = np.clip(middle + np.einsum("pdg,pg->pd", inverses, target - centres), -1, 2)
+    bends = mapped[:, :1] + (map_element(mesh).points - middle) @ mapped[:, 1:] - nodes
+    if (np.abs(bends).max(axis=(1, 2)) <= 1e-14 * np.abs(nodes).max(axis=(1, 2))).all():
+        return X
+    nodes = nodes.take(own, axis=0)
+    for _ in range(20):
+        mapped = map_basis(mesh, X, 1).transpose(1, 0, 2) @ nodes
+        step = np.einsum("pdg,pg->pd", _inverse(mapped[:, 1:]), target - mapped[:, 0])
+        X = np.clip(X + step, -1, 2)
+        inside_reach = (np.abs(X - 0.5) < 1.5).all(axis=1)
+        if not (np.abs(step[inside_reach]) > 1e-13).any():
+            break
+    return X
+
+
+def _inverse(tangents: Array) -> Array:
+    """Takes an offset to the step in the reference cell whose image is nearest to it."""
     gram = tangents @ tangents.transpose(0, 2, 1)
     diagonal = np.einsum("pii->pi", gram)
     diagonal *= 1 + 1e-15  # a curved map may be singular outside its cell
     diagonal += 1e-300
-    return np.linalg.solve(gram, tangents @ offset[..., None])[..., 0]
+    return np.linalg.solve(gram, tangents)

@@ -7,13 +7,16 @@ from typing import Any, Protocol
 from fracfem.parallel import Array
 from fracfem.solvers import assembled
 from fracfem.solvers.assembled import Assembled, factors_are_cheap
-from fracfem.solvers.lattice import find_lattice
+from fracfem.solvers.lattice import find_lattices
+from fracfem.solvers.separable import Diagonalisation, Sweeps
 from fracfem.solvers.system import StageSystem
-from fracfem.solvers.tensor import Diagonalisation, Sweeps
+from fracfem.solvers.tensor import OnBox
 
 _SMALLEST_LATTICE = 200
 _LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
 _TRIAL_ITERATIONS = 40
+# Fields that are tied more tightly would hide their error from a preconditioner for each alone.
+_MOST_COUPLING = 0.4
 
 
 class Preconditioner(Protocol):
@@ -60,6 +63,9 @@ class Preconditioning:
             self.current.renew()
             self._revision, self._lost, self._fresh_rate = self._system.revision, 0.0, None
             self.renewals += 1
+        is_tied = isinstance(self.current, OnBox) and self.current.coupling > _MOST_COUPLING
+        if is_tied and self.strengthen():
+            self.update()
 
     def observe(self, iterations: int, digits: float) -> None:
         """Note that a solve gained so many digits."""
@@ -82,7 +88,7 @@ class Preconditioning:
 
     def _is_slow(self) -> bool:
         """Whether a box's coefficients vary too much for a constant-coefficient inverse."""
-        if not isinstance(self.current, Diagonalisation) or self._iterations < _TRIAL_ITERATIONS:
+        if self.current.name != Diagonalisation.name or self._iterations < _TRIAL_ITERATIONS:
             return False
         least = 0.8 if self._stronger[0] == assembled.FACTORS else 0.2
         rate, self._iterations, self._digits = self._digits / self._iterations, 0, 0.0
@@ -93,14 +99,13 @@ class Preconditioning:
         splits = any(operator.is_increment for operator in system.weak.operators)
         if self._custom or (system.space.size < _SMALLEST_LATTICE and not splits):
             return None
-        lattice = find_lattice(system.space, system.boundary.dofs)
-        if lattice is None:
-            return None
-        if splits:
-            return Sweeps(system, lattice)
-        if all(line.can_transform for line in lattice.lines):
-            return Diagonalisation(system, lattice)
-        lattice.close()
+        lattices = find_lattices(system.space, system.boundary.dofs)
+        if lattices and splits:
+            return OnBox(system, lattices, Sweeps)
+        if lattices and all(line.can_transform for own in lattices for line in own.lines):
+            return OnBox(system, lattices, Diagonalisation)
+        for lattice in lattices:
+            lattice.close()
         return None
 
     def _assembled_choices(self) -> list[str]:

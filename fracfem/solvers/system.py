@@ -47,9 +47,7 @@ class StageSystem:
         self.guess, self._known = np.zeros(self.space.owned), np.zeros(self.space.owned)
         self._factors = np.zeros((len(self.matrices), len(weak.slots)))
         self._loaded: list[Array] | None = None
-        self._x = PETSc.Vec().createMPI((self.space.owned, self.space.size), comm=self.space.comm)
-        self._y = self._x.duplicate()
-        self._x_values, self._y_values = self._x.array, self._y.array
+        self._work = np.empty(self.space.owned)
         self._products: dict[int, Product] = {}
 
     def refresh(self) -> None:
@@ -71,7 +69,7 @@ class StageSystem:
         ):
             factors.append(np.zeros((len(equations.matrices), len(self._slot_weights))))
             for point in points:
-                terms: list[Term] = [(point.share, old + point.share * guess)]
+                terms: list[Term] = [(point.share, old + _scaled(point.share, guess))]
                 terms += zip(self._slot_weights[1:], operators, strict=True)
                 factors[-1] += self._add_point(equations, point, terms)
         self._factors = np.concatenate(factors)
@@ -101,11 +99,13 @@ class StageSystem:
             self._known += (point.weight * amounts) @ equations.sources
         for matrix, row in zip(equations.matrices, factors.tolist(), strict=True):
             parts = [(factor, z) for factor, (_, z) in zip(row, terms, strict=True) if factor]
-            if parts:
-                np.multiply(*parts[0], out=self._x_values)
+            if len(parts) > 1:
+                np.multiply(*parts[0], out=self._work)
                 for factor, z in parts[1:]:
-                    self._x_values += factor * z
-                self._known += self._times(matrix)
+                    self._work += factor * z
+                parts = [(1.0, self._work)]
+            if parts:
+                self._product(matrix).add(*parts[0], self._known)
         if equations.forcing:
             self._known += point.weight * equations.forcing()
         if rest := equations.rest:
@@ -139,21 +139,29 @@ class StageSystem:
 
     def apply(self, delta: Array, out: Array) -> None:
         """The Jacobian times δ, with no matrix assembled."""
-        out.fill(0)
+        out[:] = self._tangent(self.rests[0], delta) if self.rests else 0
         self._add_linear(delta, out)
-        for part in self.rests:
+        for part in self.rests[1:]:
             out += self._tangent(part, delta)
         out[self.boundary.dofs] = 0
 
-    def energies(self, delta: Array, of_matrices: bool = True) -> tuple[Array, Array]:
-        """δ·A·δ for each matrix (or for none), and the same for the rest, within each field."""
-        self._x_values[:] = delta
-        matrices = self.matrices if of_matrices else []
-        linear = [self.space.products(delta, self._times(matrix)) for matrix in matrices]
+    def energies(
+        self, delta: Array, of_matrices: bool = True, test: Array | None = None
+    ) -> tuple[Array, Array]:
+        """test·A·δ for each matrix (or for none), and the same for the rest, within each field.
+
+        The test vector is δ itself by default.
+        """
+        test = delta if test is None else test
+        matrices, linear = self.matrices if of_matrices else [], []
+        for matrix in matrices:
+            self._work.fill(0)
+            self._product(matrix).add(1.0, delta, self._work)
+            linear.append(self.space.products(test, self._work))
         rest = np.zeros(len(self.space.names))
         for part in self.rests:
             if isinstance(image := self._tangent(part, delta), np.ndarray):
-                rest += self.space.products(delta, image)
+                rest += self.space.products(test, image)
         return np.reshape(linear, (len(matrices), len(rest))), rest
 
     def _tangent(self, part: RestAtPoint, delta: Array) -> Array | float:
@@ -177,18 +185,14 @@ class StageSystem:
         return part.rest
 
     def _add_linear(self, delta: Array, out: Array) -> None:
-        self._x_values[:] = delta
         for weight, matrix in zip(self.weights.tolist(), self.matrices, strict=True):
             if weight:
-                product = self._times(matrix)
-                product *= weight
-                out += product
+                self._product(matrix).add(weight, delta, out)
 
-    def _times(self, matrix: PETSc.Mat) -> Array:
+    def _product(self, matrix: PETSc.Mat) -> Product:
         if id(matrix) not in self._products:
-            self._products[id(matrix)] = Product(matrix, self._x, self._y)
-        self._products[id(matrix)]()
-        return self._y_values
+            self._products[id(matrix)] = Product(matrix)
+        return self._products[id(matrix)]
 
     def _drop_products(self) -> None:
         while self._products:
@@ -196,8 +200,6 @@ class StageSystem:
 
     def close(self) -> None:
         self._drop_products()
-        self._x.destroy()
-        self._y.destroy()
         for equations in self._equations:
             equations.close()
 
