@@ -60,6 +60,7 @@ class Coarsening:
             initial_rate=rate,
             dirichlet=conditions,
             exact=None,
+            coarser_meshes=(),
         )
 
     def refresh(self) -> None:

@@ -20,6 +20,7 @@ from fracfem.schemes.stage import Point, Stage, Stepper, Term
 from fracfem.settings import Settings
 from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.newton import NewtonSolver
+from fracfem.solvers.preconditioning import Outlook
 from fracfem.solvers.system import StageSystem
 from fracfem.space import Space
 from fracfem.state import State
@@ -46,7 +47,11 @@ class Level:
         )
         self.system = StageSystem(self.weak, self.boundary, centred, tuned)
         cleanup.callback(self.system.close)
-        self.linear = LinearSolver(self.system, self._precision(settings), settings.petsc_options)
+        # Kept factors pay for themselves after about so many steps.
+        settles = (settings.steps or 0) >= (100 if settings.grading == 1 else 500)
+        outlook = Outlook(problem.coarser_meshes, settles)
+        precision = self._precision(settings)
+        self.linear = LinearSolver(self.system, precision, settings.petsc_options, outlook)
         cleanup.callback(self.linear.close)
         if centred and isinstance(self.stepper, MultistepStepper):
             self.stepper.starts_implicitly = self._would_ring()

@@ -37,6 +37,7 @@ class Problem:
     `dirichlet` is a value for every field on the whole boundary, or a list of `Dirichlet`.
     `projection` is how initial data enter a Lagrange space; other spaces interpolate them.
     `quadrature_degree` serves integrals that set none, and is 2·degree + 2 by default.
+    `coarser_meshes` are those that `mesh` was refined from, the finest first, for multigrid.
     """
 
     mesh: Mesh
@@ -50,6 +51,7 @@ class Problem:
     names: Sequence[str] | None = None
     projection: Literal["l2", "ritz", "interpolate"] = "l2"
     quadrature_degree: int | None = None
+    coarser_meshes: Sequence[Mesh] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, Mesh):
@@ -58,3 +60,18 @@ class Problem:
             raise InputError("residual must be a function of (u, v, t) that returns a UFL form")
         if self.projection not in ("l2", "ritz", "interpolate"):
             raise InputError(f"projection must be l2, ritz or interpolate, not {self.projection!r}")
+        if not isinstance(self.coarser_meshes, Sequence) or not all(
+            map(_is_coarser, self.coarser_meshes, (self.mesh, *self.coarser_meshes))
+        ):
+            raise InputError(
+                "coarser_meshes must list DOLFINx meshes with the cell type and the ranks of mesh, "
+                "each with fewer cells than the one before"
+            )
+
+
+def _is_coarser(coarse: Any, fine: Mesh) -> bool:
+    if not isinstance(coarse, Mesh):
+        return False
+    kinds = [(mesh.basix_cell(), mesh.geometry.dim, mesh.comm.size) for mesh in (coarse, fine)]
+    cells = [mesh.topology.index_map(mesh.topology.dim).size_global for mesh in (coarse, fine)]
+    return kinds[0] == kinds[1] and cells[0] < cells[1]

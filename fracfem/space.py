@@ -128,18 +128,27 @@ class Space:
             offset += element.dim
         return found
 
+    def homes(self, component: Component) -> tuple[NDArray[np.int_], ...]:
+        """The owned dofs of a component, a cell that has each, and its place among that cell's."""
+        dofs = self.cell_dofs.take(component.columns, axis=1)
+        owned, places = self._by_dof(dofs, np.arange(dofs.size).reshape(dofs.shape))
+        return owned, *np.divmod(places, dofs.shape[1])
+
+    def _by_dof(self, dofs: NDArray[np.int32], numbers: Any) -> tuple[NDArray[np.int_], Any]:
+        kept = np.full(len(self.scratch.x.array), -1)
+        kept[dofs] = numbers
+        owned = np.flatnonzero(kept[: self.owned] >= 0)
+        return owned, kept[owned]
+
     def nodes(self, component: Component) -> tuple[NDArray[np.int_], Array]:
         """The owned dofs of a component, and their coordinates."""
-        dofs, geometry = self.cell_dofs.take(component.columns, axis=1), self.mesh.geometry
+        geometry = self.mesh.geometry
         basis = map_basis(self.mesh, component.element.basix_element.points)[0]
-        place = np.full(len(self.scratch.x.array), -1)
         if np.array_equal(basis.round(12), np.eye(basis.shape[1])):  # they are the mesh's nodes
-            place[dofs] = geometry.dofmaps[0]
-            owned = np.flatnonzero(place[: self.owned] >= 0)
-            return owned, geometry.x.take(place[owned], axis=0)
-        place[dofs.ravel()] = np.arange(dofs.size)
-        owned = np.flatnonzero(place[: self.owned] >= 0)
-        cells, local = np.divmod(place[owned], dofs.shape[1])
+            dofs = self.cell_dofs.take(component.columns, axis=1)
+            owned, nodes = self._by_dof(dofs, geometry.dofmaps[0])
+            return owned, geometry.x.take(nodes, axis=0)
+        owned, cells, local = self.homes(component)
         x = np.zeros((len(owned), 3))
         for node, weights in zip(geometry.dofmaps[0][cells].T, basis.T, strict=True):
             x += weights[local, None] * geometry.x.take(node, axis=0)

@@ -80,6 +80,7 @@ class Discretisation:
             names=self.names,
             projection=self.method.get("initial", "l2"),
             quadrature_degree=self.method.get("quadrature_degree"),
+            coarser_meshes=domain.coarser_meshes,
         )
 
     def _per_field(self, domain: Domain, name: str) -> Any:

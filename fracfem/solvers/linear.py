@@ -13,7 +13,7 @@ from fracfem.errors import InputError, StageError
 from fracfem.parallel import Array
 from fracfem.solvers.contraction import Contraction
 from fracfem.solvers.options import new_prefix, petsc_options
-from fracfem.solvers.preconditioning import Preconditioning
+from fracfem.solvers.preconditioning import Outlook, Preconditioning
 from fracfem.solvers.system import StageSystem
 
 _MOST_ITERATIONS = 150
@@ -41,7 +41,9 @@ class LinearSolver:
     increment of the step, so that the errors of all steps add up to that share of the solution.
     """
 
-    def __init__(self, system: StageSystem, precision: float, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, system: StageSystem, precision: float, options: Mapping[str, Any], outlook: Outlook
+    ) -> None:
         self.system, self._space, self.precision = system, system.space, precision
         self.options = {key.lstrip("-"): value for key, value in options.items()}
         for_pc = {k: v for k, v in self.options.items() if not k.startswith(("ksp_", "snes_"))}
@@ -52,7 +54,7 @@ class LinearSolver:
         if is_weak:  # its residual may understate the error by the condition number
             condition = self._space.size ** (2 / self._space.mesh.topology.dim)
             self.precision = max(precision / condition, 1e-13)
-        self.preconditioning = Preconditioning(system, for_pc)
+        self.preconditioning = Preconditioning(system, for_pc, outlook)
         self.iterations = 0
         self.fault: StageError | None = None  # while set, the KSP fails at once
         self.scale: Array | None = None
@@ -83,10 +85,11 @@ class LinearSolver:
             checked_setup(self.ksp.setFromOptions)
         self._rtol, self._atol = float(own.get("ksp_rtol", 0)), float(own.get("ksp_atol", 0))
         self.forcing = 0.0
+        self._primer: Array | None = None
 
     def set_target(self, old: Array) -> None:
         """Set the scales and the tolerance for the stage that has just been prepared."""
-        space, guess = self._space, self.system.guess
+        space, guess, self._primer = self._space, self.system.guess, None
         if space.is_mixed:
             sizes = np.maximum(space.sizes(old), space.sizes(guess))
             self.top = top = sizes.max() if sizes.max() > 0 else 1.0
@@ -123,6 +126,7 @@ class LinearSolver:
         checked_setup(lambda: self.preconditioning.update(renew), bool(self.options))
         if self.preconditioning.renewals > before:
             self._contraction.forget()
+            self._primer = None
 
     def observe(self) -> bool:
         """Account for the last KSP solve, and say whether it converged."""
@@ -145,11 +149,21 @@ class LinearSolver:
         if self.scale is not None:
             out /= self.scale
 
+    def estimate_error(self, residual: Array) -> Array:
+        """The preconditioned residual. A KSP solve for this residual starts from it."""
+        self.precondition(residual, self._first)
+        self._primer = residual.copy()
+        return self._first
+
     def _precondition_in_ksp(self, residual: Array, out: Array) -> None:
         if self.fault is not None:
             out.fill(np.nan)
             return
-        self.precondition(residual, out)
+        primer, self._primer = self._primer, None
+        if primer is not None and not self._space.norms([residual - primer])[0]:
+            out[:] = self._first
+        else:
+            self.precondition(residual, out)
         self._applications += 1
         if self._applications == 1:
             self._first[:] = out

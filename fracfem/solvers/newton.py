@@ -5,8 +5,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from fracfem.errors import StageError
 from fracfem.parallel import Array
 from fracfem.solvers.linear import LinearSolver, checked_setup, own_errors
@@ -14,6 +12,7 @@ from fracfem.solvers.options import new_prefix, petsc_options
 
 _FORCING = 1e-6
 _NOISE = 1e-11
+_MARGIN = 10.0
 
 
 class NewtonSolver:
@@ -24,7 +23,6 @@ class NewtonSolver:
         self.iterations = 0
         self._careful = False
         self._x, self._f = linear.jacobian.createVecs()
-        self._error = np.empty(self._system.space.owned)
         self._snes = PETSc.SNES().create(self._system.space.comm)
         self._snes.setKSP(linear.ksp)
         self._snes.setFunction(self._residual, self._f)
@@ -93,23 +91,29 @@ class NewtonSolver:
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         """The preconditioned residual estimates the error that is left."""
-        reasons, linear, (change, _, residual) = PETSc.SNES.ConvergedReason, self._linear, norms
+        reasons, linear, (change, step, residual) = PETSc.SNES.ConvergedReason, self._linear, norms
         if not math.isfinite(residual):
             return reasons.DIVERGED_LOCAL_MIN
         if iteration == 0:
-            self._last_error, self._first_residual = math.inf, residual
+            self._last_error, self._first_residual, self._last_step = math.inf, residual, 1.0
             return reasons.ITERATING if residual else reasons.CONVERGED_FNORM_ABS
         linear.observe()
         asked = float(self._own.get("snes_rtol", 0)) * self._first_residual
         if residual <= max(asked, float(self._own.get("snes_atol", 0))):
             return reasons.CONVERGED_FNORM_RELATIVE
-        linear.precondition(self._f.array_r, self._error)
+        target = max(linear.tolerance, linear.precision * change)
+        # Steps that shrink this fast leave too little to be worth an estimate.
+        rate, self._last_step = step / (self._last_step + 1e-300), step
+        is_plain = iteration > 1 and not (self._careful or linear.options)
+        if is_plain and rate < 1e-3 and _MARGIN * max(rate, _FORCING) * step <= target:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        left = linear.estimate_error(self._f.array_r)
         # The second norm is in units of the largest field, whose rounding errors reach the others.
-        plain = self._error if linear.scale is None else self._error * linear.scale / linear.top
-        error, plain_error = self._system.space.norms([self._error, plain])
+        plain = left if linear.scale is None else left * linear.scale / linear.top
+        error, plain_error = self._system.space.norms([left, plain])
         stalled = error > self._last_error / 2 and plain_error <= _NOISE * max(linear.size, change)
         self._last_error = error
-        if error <= max(linear.tolerance, linear.precision * change) or stalled:
+        if error <= target or stalled:
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.ITERATING
 

@@ -1,13 +1,17 @@
 """Chooses a preconditioner, and decides when to renew or replace it."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from dolfinx.mesh import Mesh
 
 from fracfem.parallel import Array
 from fracfem.solvers import assembled
 from fracfem.solvers.assembled import Assembled, factors_are_cheap
+from fracfem.solvers.hierarchy import coarsest_size
 from fracfem.solvers.lattice import find_lattices
+from fracfem.solvers.multigrid import GEOMETRIC, LARGEST_COARSE, Multigrid
 from fracfem.solvers.separable import Diagonalisation, Sweeps
 from fracfem.solvers.system import StageSystem
 from fracfem.solvers.tensor import OnBox
@@ -15,14 +19,24 @@ from fracfem.solvers.tensor import OnBox
 _SMALLEST_LATTICE = 200
 _LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
 _TRIAL_ITERATIONS = 40
-# Fields that are tied more tightly would hide their error from a preconditioner for each alone.
-_MOST_COUPLING = 0.4
+# Above these, an error would hide from the preconditioned residual, by which solves are stopped.
+_MOST_SURVIVAL = {Diagonalisation.name: 0.4, Sweeps.name: 0.4, GEOMETRIC: 0.8}
+_SMALLEST_MULTIGRID = {1: math.inf, 2: 15_000, 3: 4000}
+_LEAST_DIGITS = {Diagonalisation.name: (0.8, 0.2), GEOMETRIC: (0.5, 0.15)}
+
+
+class Outlook(NamedTuple):
+    """What is known of a run beforehand. It `settles` if most steps are like the one before."""
+
+    coarser_meshes: Sequence[Mesh] = ()
+    settles: bool = False
 
 
 class Preconditioner(Protocol):
     name: str
     follows_weights: bool
     renewal_cost: float  # in iterations
+    survival: float  # the share of an error that it is known to leave
 
     @property
     def is_exact(self) -> bool: ...
@@ -44,8 +58,8 @@ class Preconditioning:
     Only counts decide, never the clock, so every rank and every run decides alike.
     """
 
-    def __init__(self, system: StageSystem, custom: Mapping[str, Any]) -> None:
-        self._system, self._custom = system, custom
+    def __init__(self, system: StageSystem, custom: Mapping[str, Any], outlook: Outlook) -> None:
+        self._system, self._custom, self._outlook = system, custom, outlook
         self._stronger = self._assembled_choices()
         self.current = self._on_box() or self._next()
         self.renewals = self._iterations = 0
@@ -55,7 +69,7 @@ class Preconditioning:
 
     def update(self, renew: bool = False) -> None:
         """Call when the Jacobian has changed."""
-        if self._is_slow() and self._stronger:
+        if self._stronger and self._is_slow():
             self.strengthen()
         due = renew or self._lost > self.current.renewal_cost
         if due or self._revision != self._system.revision or not self.current.follow():
@@ -63,8 +77,8 @@ class Preconditioning:
             self.current.renew()
             self._revision, self._lost, self._fresh_rate = self._system.revision, 0.0, None
             self.renewals += 1
-        is_tied = isinstance(self.current, OnBox) and self.current.coupling > _MOST_COUPLING
-        if is_tied and self.strengthen():
+        is_blind = not self.current.survival <= _MOST_SURVIVAL.get(self.current.name, 0)
+        if is_blind and self.strengthen():
             self.update()
 
     def observe(self, iterations: int, digits: float) -> None:
@@ -87,12 +101,12 @@ class Preconditioning:
         return True
 
     def _is_slow(self) -> bool:
-        """Whether a box's coefficients vary too much for a constant-coefficient inverse."""
-        if self.current.name != Diagonalisation.name or self._iterations < _TRIAL_ITERATIONS:
+        """Whether it gains too few digits an iteration, for what the next kind would cost."""
+        if self.current.name not in _LEAST_DIGITS or self._iterations < _TRIAL_ITERATIONS:
             return False
-        least = 0.8 if self._stronger[0] == assembled.FACTORS else 0.2
+        is_costly = self._stronger[0] not in (GEOMETRIC, assembled.FACTORS)
         rate, self._iterations, self._digits = self._digits / self._iterations, 0, 0.0
-        return rate < least
+        return rate < _LEAST_DIGITS[self.current.name][is_costly]
 
     def _on_box(self) -> Preconditioner | None:
         system = self._system
@@ -119,7 +133,16 @@ class Preconditioning:
         else:
             first = assembled.FACTORS if cheap or has_flux else assembled.MULTIGRID
         fits = space.size <= _LARGEST_PIVOTED[space.mesh.topology.dim]
-        return [first] + [assembled.PIVOTED] * fits
+        return [GEOMETRIC] * self._suits_multigrid(cheap) + [first] + [assembled.PIVOTED] * fits
+
+    def _suits_multigrid(self, has_cheap_factors: bool) -> bool:
+        space, dim = self._system.space, self._system.space.mesh.topology.dim
+        if space.size < _SMALLEST_MULTIGRID[dim] or (has_cheap_factors and self._outlook.settles):
+            return False
+        coarsest = coarsest_size(space, self._outlook.coarser_meshes)
+        return coarsest <= LARGEST_COARSE[dim] if has_cheap_factors else coarsest < math.inf
 
     def _next(self) -> Preconditioner:
-        return Assembled(self._system, self._stronger.pop(0), self._custom)
+        if (name := self._stronger.pop(0)) == GEOMETRIC:
+            return Multigrid(self._system, self._outlook.coarser_meshes)
+        return Assembled(self._system, name, self._custom)

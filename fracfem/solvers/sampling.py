@@ -12,6 +12,8 @@ from fracfem.parallel import Array
 from fracfem.solvers.locate import locate
 from fracfem.space import Component, Space
 
+type Rows = tuple[Any, Array]  # for each point, global dofs and their weights
+
 
 class Sampler:
     """Row i of a rank is `component` of the space at that rank's point i, whoever owns the cell.
@@ -21,7 +23,7 @@ class Sampler:
     """
 
     def __init__(self, space: Space, component: Component, points: Array) -> None:
-        columns, weights, self.distance = _rows(space, component, points)
+        (columns, weights), self.distance = rows_at(space, component, points)
         width = columns.shape[1]
         offsets = width * np.arange(len(points) + 1, dtype=PETSc.IntType)
         order = np.argsort(columns, axis=1)
@@ -44,12 +46,15 @@ class Sampler:
             petsc_object.destroy()
 
 
-def _rows(space: Space, component: Component, points: Array) -> Sequence[Any]:
-    """Ask the ranks whose cells are around each point, and then all ranks for those missed."""
+def rows_at(space: Space, component: Component, points: Array) -> tuple[Rows, Array]:
+    """The rows and the distances. Collective.
+
+    The ranks whose cells are around each point are asked, and then all ranks for those missed.
+    """
     comm = space.comm
     if comm.size == 1:
         columns, weights, distance, size = _answer(space, component, points)
-        return columns, weights, distance / size
+        return (columns, weights), distance / size
     x = space.mesh.geometry.x
     boxes = comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
     near = [((points >= low) & (points <= high)).all(axis=1) for low, high in boxes]
@@ -64,7 +69,7 @@ def _rows(space: Space, component: Component, points: Array) -> Sequence[Any]:
     missed = best[2] > 0
     if comm.allreduce(bool(missed.any()), op=MPI.LOR):
         _ask(space, component, points, [np.flatnonzero(missed & ~asked) for asked in near], best)
-    return best[0], best[1], best[2] / best[3]
+    return (best[0], best[1]), best[2] / best[3]
 
 
 def _ask(space: Space, component: Component, points: Array, which: list, best: list) -> None:
@@ -80,12 +85,17 @@ def _ask(space: Space, component: Component, points: Array, which: list, best: l
 
 def _answer(space: Space, component: Component, points: Array) -> Sequence[Any]:
     found = locate(space.mesh, points)
-    shape = len(points), len(component.columns)
-    if not len(space.owned_cells) or not len(points):
-        return np.zeros(shape, np.int64), np.zeros(shape), found.distance, found.cell_size
+    rows = rows_in_cells(space, component, found.cells, found.reference)
+    return *rows, found.distance, found.cell_size
+
+
+def rows_in_cells(space: Space, component: Component, cells: Any, reference: Array) -> Rows:
+    if not len(space.cell_dofs) or not len(cells):
+        shape = len(cells), len(component.columns)
+        return np.zeros(shape, np.int64), np.zeros(shape)
     index_map, block = space.V.dofmap.index_map, space.V.dofmap.index_map_bs
     blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     numbers = (block * blocks[:, None] + np.arange(block)).ravel()
-    columns = numbers[space.cell_dofs[found.cells][:, component.columns]]
-    weights = component.element.basix_element.tabulate(0, found.reference)[0, :, :, 0]
-    return columns, weights, found.distance, found.cell_size
+    columns = numbers[space.cell_dofs.take(cells, axis=0)[:, component.columns]]
+    weights = component.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    return columns, weights

@@ -169,9 +169,9 @@ class StageSystem:
             [_scaled(w * part.point.weight, delta) for w in part.weights]
         )
 
-    def jacobian_terms(self) -> list[tuple[float, PETSc.Mat]]:
-        """Matrices whose weighted sum is the Jacobian, before the Dirichlet rows are set."""
-        terms = list(zip(self.weights, self.matrices, strict=True))
+    def rest_matrices(self) -> list[tuple[float, PETSc.Mat]]:
+        """Their weighted sum is what the Jacobian has beside `matrices`."""
+        terms = []
         for part in self.rests:
             if (matrix := self._load(part).matrix(part.weights)) is not None:
                 terms.append((part.point.weight, matrix))

@@ -17,7 +17,7 @@ from fracfem.solvers.system import StageSystem
 
 
 class OnBox:
-    """`coupling` is the factor by which an error survives in the terms between the fields."""
+    """`survival` is the share of an error that the terms between the fields bring back."""
 
     is_exact, follows_weights = False, True
 
@@ -29,7 +29,7 @@ class OnBox:
         self._extremes = [[line.extreme_vectors() for line in own.lines] for own in lattices]
         self._shape = (2,) * len(lattices[0].lines)
         self.renewal_cost = 2.0 ** len(self._shape) * len(lattices)
-        self.coupling = 0.0
+        self.survival = 0.0
         # By corner, field tested, field moved, and matrix.
         sizes = 2 ** len(self._shape), len(lattices), len(lattices), len(system.matrices)
         self._of_matrices, self._of_rest = np.zeros(sizes), np.zeros(sizes[:-1])
@@ -64,7 +64,7 @@ class OnBox:
             own[:] = 0
             ties = np.abs(quotients / definite[..., None])
             is_finite = np.isfinite(ties).all()
-            self.coupling = np.abs(np.linalg.eigvals(ties)).max() if is_finite else np.inf
+            self.survival = np.abs(np.linalg.eigvals(ties)).max() if is_finite else np.inf
         for inverse, corners in zip(self._inverses, definite.T, strict=True):
             inverse.fit(corners.reshape(self._shape))
         return True

@@ -6,16 +6,14 @@ from itertools import accumulate, permutations
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx.cpp as cpp
+import basix
 import numpy as np
-import ufl
-from dolfinx import fem
 from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh, create_geometry, meshtags, to_type
+from dolfinx.mesh import Mesh, meshtags
 from numpy.typing import NDArray
 
 from fracfem.errors import InputError
+from fracfem.problems.meshes.direct import from_local_numbers
 from fracfem.problems.meshes.domain import Bounds, Domain, Indices
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -47,7 +45,7 @@ def box_domain(
         cell_layers, point_layers = np.roll(cell_layers, -1), np.roll(point_layers, -1)
     cell_map = _index_map(comm, cuts, cell_layers, len(vertices))
     vertex_map = _index_map(comm, cuts, point_layers, len(points))
-    mesh = _mesh(comm, shape, cell_map, vertex_map, vertices, points)
+    mesh = from_local_numbers(comm, shape, cell_map, vertex_map, vertices, points)
 
     own = vertices[: cell_map.size_local]
     facets, tags = _sides(mesh, own, (*cells[:-1], last - first), first == 0, last == cells[-1])
@@ -102,29 +100,6 @@ def _index_map(comm: MPI.Comm, cuts: Indices, layers: Indices, count: int) -> In
     foreign = owners != comm.rank
     ghosts = np.add.outer(layers[foreign] * size, np.arange(size)).ravel()
     return IndexMap(comm, count - len(ghosts), ghosts, owners[foreign].repeat(size).astype("i4"), 1)
-
-
-def _numbers(index_map: IndexMap) -> Indices:
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-
-
-def _mesh(
-    comm: MPI.Comm,
-    shape: str,
-    cell_map: IndexMap,
-    vertex_map: IndexMap,
-    vertices: Indices,
-    points: NDArray,
-) -> Mesh:
-    """Bypasses `create_mesh`, which spends its time on a dual graph and on reordering."""
-    connectivity = cpp.graph.AdjacencyList_int32(vertices)
-    topology = cpp.mesh.Topology(
-        to_type(shape), vertex_map, cell_map, connectivity, _numbers(cell_map)
-    )
-    element = basix.ufl.element("Lagrange", shape, 1, shape=(points.shape[1],))
-    cell_geometry = fem.coordinate_element(to_type(shape), 1)
-    geometry = create_geometry(vertex_map, vertices, cell_geometry, points, _numbers(vertex_map))
-    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
 
 
 def _sides(

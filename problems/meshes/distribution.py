@@ -12,6 +12,7 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_mesh, meshtags
 
 from fracfem.problems.meshes.cells import NO_TAG, Cells
 from fracfem.problems.meshes.contents import DIMENSIONS
+from fracfem.problems.meshes.direct import from_global_numbers
 from fracfem.problems.meshes.domain import Domain, Indices
 from fracfem.problems.meshes.groups import Groups
 from fracfem.problems.meshes.node_order import lagrange
@@ -23,6 +24,21 @@ _CELLS_TO_SHARE = 20_000
 
 def distribute(comm: MPI.Comm, cells: Cells | None, groups: Groups, refine: int) -> Domain:
     """Only the first rank has `cells`. Each rank refines its own share. Collective."""
+    mesh, tags, facet_tags = refined_mesh(comm, cells, refine)
+    every = np.arange(len(tags), dtype=np.int32)
+    return Domain(
+        mesh,
+        groups.regions,
+        meshtags(mesh, mesh.topology.dim, every, tags) if groups.regions else None,
+        groups.parts,
+        _facet_tags(mesh, facet_tags),
+        groups.exterior,
+        groups.ungrouped_cells,
+    )
+
+
+def refined_mesh(comm: MPI.Comm, cells: Cells | None, refine: int) -> tuple[Mesh, Indices, Indices]:
+    """The mesh, and for each cell its tag and those of its facets."""
     shares = None
     if cells is not None:
         while refine and len(cells) * 2 ** DIMENSIONS[cells.shape] <= _CELLS_TO_SHARE:
@@ -35,33 +51,22 @@ def distribute(comm: MPI.Comm, cells: Cells | None, groups: Groups, refine: int)
     subdivision, own, starts, makes = comm.scatter(shares)
     numbers, coordinates, tags, facet_tags = subdivision.cut(own, starts, makes)
 
-    dim, space_dim = DIMENSIONS[own.shape], own.nodes.shape[2]
-    links: Any = 2 if dim == space_dim else None  # lines in a plane or in space may branch
-    if dim == 1 and comm.size > 1:
-        # Without ghost cells, DOLFINx 0.11 takes the cuts of a line for its boundary.
-        partitioner = cpp.mesh.create_cell_partitioner(GhostMode.shared_facet, links)
-        tags, facet_tags = (np.concatenate(comm.allgather(a)) for a in (tags, facet_tags))
-        offset = 0
+    dim, offset = DIMENSIONS[own.shape], sum(comm.allgather(len(numbers))[: comm.rank])
+    if dim > 1 and own.degree == 1:
+        mesh = from_global_numbers(comm, own.shape, numbers, coordinates)
     else:
-        partitioner, offset = (
-            _stay(comm, len(numbers)),
-            sum(comm.allgather(len(numbers))[: comm.rank]),
-        )
-    element = lagrange(own.shape, own.degree, shape=(space_dim,))
-    mesh = create_mesh(comm, numbers, element, coordinates, partitioner, links)
+        space_dim, partitioner = own.nodes.shape[2], _stay(comm, len(numbers))
+        links: Any = 2 if dim == space_dim else None  # lines in a plane or in space may branch
+        if dim == 1 and comm.size > 1:
+            # Without ghost cells, DOLFINx 0.11 takes the cuts of a line for its boundary.
+            partitioner = cpp.mesh.create_cell_partitioner(GhostMode.shared_facet, links)
+            tags, facet_tags = (np.concatenate(comm.allgather(a)) for a in (tags, facet_tags))
+            offset = 0
+        element = lagrange(own.shape, own.degree, shape=(space_dim,))
+        mesh = create_mesh(comm, numbers, element, coordinates, partitioner, links)
 
     rows = mesh.topology.original_cell_index - offset
-    return Domain(
-        mesh,
-        groups.regions,
-        meshtags(mesh, dim, np.arange(len(rows), dtype=np.int32), tags[rows])
-        if groups.regions
-        else None,
-        groups.parts,
-        _facet_tags(mesh, facet_tags[rows]),
-        groups.exterior,
-        groups.ungrouped_cells,
-    )
+    return mesh, tags[rows], facet_tags[rows]
 
 
 def _stay(comm: MPI.Comm, count: int) -> Callable[..., Any]:

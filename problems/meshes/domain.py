@@ -29,6 +29,7 @@ class Domain:
     exterior: tuple[int, ...]
     ungrouped_cells: bool = False
     box: Bounds | None = None
+    coarser_meshes: tuple[Mesh, ...] = ()
 
     def facets(self, tags: Iterable[int]) -> NDArray[np.int32]:
         """This rank's facets that have one of the tags."""

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from fracfem.parallel import together
 from fracfem.problems.meshes.cells import Cells
 from fracfem.problems.meshes.checked import checked_cells
 from fracfem.problems.meshes.contents import DIMENSIONS
-from fracfem.problems.meshes.distribution import distribute
+from fracfem.problems.meshes.distribution import distribute, refined_mesh
 from fracfem.problems.meshes.domain import Domain
 from fracfem.problems.meshes.gmsh import read_gmsh
 from fracfem.problems.meshes.groups import Groups
@@ -23,14 +24,18 @@ _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
 # Up to this size every rank solves the whole coarse problem, which is faster than messages.
 _SMALL_COARSE_MESH = 4000
+_FEWEST_FOR_MULTIGRID = 4000
 
 
 def file_domains(
     comm: MPI.Comm, path: Path | str, refine: int = 0, with_coarse: bool = False
 ) -> tuple[Domain, Domain | None]:
     """The file's mesh refined `refine` times and, if wanted, as it is. Collective."""
-    cells, groups, count, _ = _read_on_first_rank(comm, Path(path))
+    cells, groups, count, dim = _read_on_first_rank(comm, Path(path))
     fine = distribute(comm, cells, groups, refine)
+    if dim > 1 and count * 2 ** (dim * refine) >= _FEWEST_FOR_MULTIGRID:
+        coarser = (refined_mesh(comm, cells, level)[0] for level in reversed(range(refine)))
+        fine = replace(fine, coarser_meshes=tuple(coarser))
     if not with_coarse:
         return fine, None
     if count <= _SMALL_COARSE_MESH:

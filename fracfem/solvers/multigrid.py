@@ -1,0 +1,76 @@
+"""Geometric multigrid: PETSc's V-cycle, with Gauss-Seidel and Galerkin coarse matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracfem.solvers.assembled import Assembled, algebraic_multigrid
+from fracfem.solvers.hierarchy import interpolations
+from fracfem.solvers.system import StageSystem
+
+GEOMETRIC = "geometric multigrid"
+LARGEST_COARSE = {1: 0, 2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
+_DRIFT = 1.4
+_TRIAL_CYCLES = 3
+
+
+class Multigrid(Assembled):
+    """It is rebuilt for new weights at the cost of a few iterations, and then tried out.
+
+    `survival` is the share of a stubborn error that a cycle leaves. Strong convection, anisotropy
+    or ties between fields raise it, and the preconditioned residual would then misjudge the error.
+    """
+
+    def __init__(self, system: StageSystem, meshes: Sequence[Mesh]) -> None:
+        super().__init__(system, GEOMETRIC, {})
+        self._interpolations = interpolations(system.space, system.boundary.dofs, meshes)
+        self.renewal_cost, self.survival = 15.0, 0.0 if self._interpolations else np.inf
+
+    def follow(self) -> bool:
+        if self._drifted(_DRIFT):
+            self._build(with_rest=False)
+        return True
+
+    def _build(self, with_rest: bool) -> None:
+        if not self._interpolations:
+            return
+        super()._build(with_rest)
+        assert self._pc is not None
+        error, sizes = self._x.duplicate(), []
+        error.array[:] = np.sin(np.arange(self._space.owned) ** 2.0) + 0.1
+        for _ in range(_TRIAL_CYCLES):
+            self._jacobian.matrix.mult(error, self._x)
+            self._apply_scaled()
+            error.axpy(-1, self._y)
+            sizes.append(error.norm())
+        error.destroy()
+        self.survival = max(sizes[-1] / (sizes[-2] + 1e-14), sizes[0] / self._space.size**0.5)
+
+    def _choose(self) -> dict[str, Any]:
+        size, dim = self._interpolations[-1].size[1], self._space.mesh.topology.dim
+        if size <= LARGEST_COARSE[dim]:
+            coarse = self._factors(False, size)
+        else:
+            coarse = algebraic_multigrid(dim) | {"pc_gamg_reuse_interpolation": True}
+        smoother = {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": 1}
+        return (
+            {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+            | {f"mg_levels_{key}": value for key, value in smoother.items()}
+            | {f"mg_coarse_{key}": value for key, value in coarse.items()}
+        )
+
+    def _describe(self, pc: PETSc.PC) -> None:
+        pc.setType("mg")
+        pc.setMGLevels(len(self._interpolations) + 1)
+        for level, matrix in enumerate(reversed(self._interpolations), start=1):
+            pc.setMGInterpolation(level, matrix)
+        pc.setFromOptions()
+
+    def close(self) -> None:
+        super().close()
+        while self._interpolations:
+            self._interpolations.pop().destroy()
