@@ -18,9 +18,9 @@ from fracfem.schemes.control import Trial
 from fracfem.schemes.multistep import MultistepStepper
 from fracfem.schemes.stage import Point, Stage, Stepper, Term
 from fracfem.settings import Settings
+from fracfem.solvers.choice import Outlook
 from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.newton import NewtonSolver
-from fracfem.solvers.preconditioning import Outlook
 from fracfem.solvers.system import StageSystem
 from fracfem.space import Space
 from fracfem.state import State

@@ -40,3 +40,14 @@ def total(comm: MPI.Comm, values: Array) -> Array:
     summed = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def shifted(comm: MPI.Comm, values: Array, by: int) -> Array:
+    """The values of the rank so many before this one, or zeros if there is none. Collective."""
+    received = np.zeros(values.shape)
+    target, source = (
+        rank if 0 <= rank < comm.size else MPI.PROC_NULL
+        for rank in (comm.rank + by, comm.rank - by)
+    )
+    comm.Sendrecv(np.ascontiguousarray(values), target, recvbuf=received, source=source)
+    return received

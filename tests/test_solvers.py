@@ -16,7 +16,7 @@ from ufl import dot, dx, grad
 
 import fracfem as ff
 from fracfem.operators import increment, step_weight
-from fracfem.solvers import assembled, preconditioning
+from fracfem.solvers import assembled, choice
 from fracfem.solvers.transfer import Transfer
 from fracfem.space import Space
 
@@ -168,7 +168,7 @@ def test_strongly_varying_coefficients_on_a_box_move_on_to_factors():
 
 
 def test_multigrid_iterations_do_not_grow_with_the_mesh(monkeypatch):
-    monkeypatch.setattr(preconditioning, "factors_are_cheap", lambda *_: False)
+    monkeypatch.setattr(choice, "factors_are_cheap", lambda *_: False)
     counts = []
     for cells in (8, 16):
         problem = ff.Problem(bent(cube(cells)), ("Lagrange", 1), logistic, dirichlet=0.0)

@@ -45,15 +45,27 @@ class Product:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix, self.has_stencil = matrix, False
         self._rows: Any = slice(None)
+        self._is_copy = False
         if matrix.size[0] >= _FEWEST_ROWS:
-            self._take_out_stencil()
+            starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+            self._take_out_stencil(*_find_stencil(starts, columns, values))
+            zeros = matrix.comm.tompi4py().allreduce(2 * int((values == 0).sum()) - len(values))
+            if zeros > 0 and not self.has_stencil:
+                self._drop_zeros()
         self._x, self._y = self._matrix.createVecs()
         self._result = self._y.array
 
-    def _take_out_stencil(self) -> None:
+    def _drop_zeros(self) -> None:
+        """On a mixed space DOLFINx stores every block, though a term fills only one."""
+        starts, columns, values = self._matrix.getValuesCSR()
+        kept = np.flatnonzero(values)
+        csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
+        self._matrix = PETSc.Mat().createAIJ(self._matrix.sizes, csr=csr, comm=self._matrix.comm)
+        self._is_copy = True
+
+    def _take_out_stencil(self, alike: Any, offsets: Any, stencil: Array) -> None:
         matrix, comm = self._matrix, self._matrix.comm.tompi4py()
-        starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-        alike, self._offsets, self._stencil = _find_stencil(starts, columns, values)
+        self._offsets, self._stencil = offsets, stencil
         if comm.size > 1:
             alike &= _stays_on_rank(matrix)
         if not comm.allreduce(bool(alike.sum() >= _LEAST_SHARE * len(alike)), op=MPI.LAND):
@@ -69,7 +81,8 @@ class Product:
         first, stop = matrix.getOwnershipRange()
         rows = PETSc.IS().createGeneral((first + self._rows).astype(PETSc.IntType), comm=comm)
         every = PETSc.IS().createStride(stop - first, first, 1, comm=comm)
-        self._matrix, self.has_stencil = matrix.createSubMatrix(rows, every), True
+        self._matrix = matrix.createSubMatrix(rows, every)
+        self.has_stencil = self._is_copy = True
         rows.destroy()
         every.destroy()
 
@@ -89,7 +102,7 @@ class Product:
     def close(self) -> None:
         self._x.destroy()
         self._y.destroy()
-        if self.has_stencil:
+        if self._is_copy:
             self._matrix.destroy()
 
 

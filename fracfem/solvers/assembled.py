@@ -33,7 +33,7 @@ def factors_are_cheap(size: int, space: Space) -> bool:
 
 
 class Assembled:
-    follows_weights, survival = False, 0.0
+    follows_weights = is_blind = False
 
     def __init__(self, system: StageSystem, name: str, custom: Mapping[str, Any]) -> None:
         self._system, self._space, self.name, self._custom = system, system.space, name, custom

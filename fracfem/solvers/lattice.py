@@ -1,10 +1,9 @@
 """The free dofs of a box as a tensor, in slabs, so that each axis in turn is whole on a rank."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 
@@ -12,62 +11,28 @@ from fracfem.assembly.tables import line_element
 from fracfem.geometry import Box, is_simplex
 from fracfem.parallel import Array
 from fracfem.solvers.lines import Line
+from fracfem.solvers.slabs import Slabs
 from fracfem.space import Component, Space
 
 
-class Lattice:
+class Lattice(Slabs):
     """Tensor axis 0 is the last coordinate. A rank holds some of axis 0, or across, of axis 1."""
 
-    def __init__(self, space: Space, lines: list[Line], dofs: Any, places: Any) -> None:
-        self.lines, self.comm, self._owned = lines, space.comm, space.owned
-        self.shape = tuple(line.size for line in lines)
-        cuts = [np.linspace(0, n, space.comm.size + 1).astype(int) for n in self.shape[:2]]
+    def __init__(self, space: Space, field: int, lines: list[Line], dofs: Any, places: Any) -> None:
+        shape = tuple(line.size for line in lines)
+        cuts = [np.linspace(0, n, space.comm.size + 1).astype(int) for n in shape[:2]]
+        super().__init__(space, shape, cuts[0], dofs, places)
+        self.field, self.lines = field, lines
         self._rows, self._columns = (list(map(slice, c[:-1], c[1:])) for c in cuts)
-        self.rows, self.columns = self._rows[space.comm.rank], self._columns[space.comm.rank]
-        self._slab_shape = (self.rows.stop - self.rows.start, *self.shape[1:])
+        self.columns = self._columns[space.comm.rank]
         self._types: list[MPI.Datatype] = []
-        self._petsc: list[Any] = []
-        if space.comm.size == 1:
-            self._order = np.empty(len(dofs), np.intp)
-            self._order[places] = dofs
-            return
-        self._plan_transposition()
-        sizes = int(np.prod(self._slab_shape)), int(np.prod(self.shape))
-        slab = PETSc.Vec().createMPI(sizes, comm=space.comm)
-        vector = PETSc.Vec().createMPI((space.owned, space.size), comm=space.comm)
-        source, target = (
-            PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=space.comm)
-            for indices in (dofs + vector.getOwnershipRange()[0], places)
-        )
-        self._petsc = [PETSc.Scatter().create(vector, source, slab, target), vector, slab]
-        source.destroy()
-        target.destroy()
-
-    def to_slab(self, values: Array) -> Array:
-        if not self._petsc:
-            return values.take(self._order).reshape(self.shape)
-        scatter, vector, slab = self._petsc
-        vector.placeArray(values if values.flags.writeable else values.copy())
-        scatter.scatter(vector, slab)
-        vector.resetArray()
-        return slab.array.reshape(self._slab_shape)
-
-    def from_slab(self, tensor: Array, out: Array) -> None:
-        """Set the lattice's dofs in `out`, and no others."""
-        if not self._petsc:
-            out[self._order] = tensor.ravel()
-            return
-        scatter, vector, slab = self._petsc
-        vector.placeArray(out)
-        slab.placeArray(np.ascontiguousarray(tensor).ravel())
-        scatter.scatter(slab, vector, mode=PETSc.ScatterMode.REVERSE)
-        vector.resetArray()
-        slab.resetArray()
 
     def along_first_axis(self, slab: Array, operation: Callable[[Array], Array]) -> Array:
         """Apply an operation that needs whole lines of axis 0, between two transpositions."""
-        if not self._petsc:
+        if self.comm.size == 1:
             return operation(slab)
+        if not self._types:
+            self._plan_transposition()
         slab = np.ascontiguousarray(slab)
         self.comm.Alltoallw([slab, *self._blocks], [self._across, *self._bands])
         across = np.ascontiguousarray(operation(self._across))
@@ -91,27 +56,17 @@ class Lattice:
         offsets = [8 * r.start * width * depth for r in self._rows]
         self._bands = (counts, offsets), [MPI.DOUBLE] * len(counts)
 
-    def product(self, factors: Sequence[Array]) -> Array:
-        """The dof vector of the outer product of one vector for each axis."""
-        tensor = factors[0][self.rows]
-        for factor in factors[1:]:
-            tensor = np.multiply.outer(tensor, factor)
-        values = np.zeros(self._owned)
-        self.from_slab(tensor, values)
-        return values
-
     def close(self) -> None:
-        for petsc_object in self._petsc:
-            petsc_object.destroy()
+        super().close()
         while self._types:
             self._types.pop().Free()
 
 
 def find_lattices(space: Space, fixed_dofs: Any) -> list[Lattice]:
-    """One for each field, if all are scalars on a box whose faces are each free or fixed."""
+    """One for each Lagrange field, if all are scalar and each face of a box is free or fixed."""
     box, lattices = space.box, list[Lattice]()
     fields = [component.field for component in space.components]
-    if box is None or len(box.cells) == 1 or fields != list(range(len(space.names))):
+    if box is None or len(box.cells) == 1 or len(set(fields)) < len(fields):
         return []
     is_fixed = np.zeros(space.owned, bool)
     is_fixed[fixed_dofs] = True
@@ -147,4 +102,4 @@ def _lattice(space: Space, box: Box, component: Component, is_fixed: Any) -> Lat
     fits = space.comm.allreduce(bool((explained == fixed).all()), op=MPI.LAND)
     if not fits or not all(line.size for line in lines):
         return None
-    return Lattice(space, lines, dofs[~fixed], places[~fixed])
+    return Lattice(space, component.field, lines, dofs[~fixed], places[~fixed])

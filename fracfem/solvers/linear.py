@@ -11,9 +11,10 @@ import numpy as np
 
 from fracfem.errors import InputError, StageError
 from fracfem.parallel import Array
+from fracfem.solvers.choice import Outlook
 from fracfem.solvers.contraction import Contraction
 from fracfem.solvers.options import new_prefix, petsc_options
-from fracfem.solvers.preconditioning import Outlook, Preconditioning
+from fracfem.solvers.preconditioning import Preconditioning
 from fracfem.solvers.system import StageSystem
 
 _MOST_ITERATIONS = 150

@@ -39,10 +39,11 @@ class Line:
 
     def energies(self, vector: Array) -> Array:
         """v·A·v for the mass and the stiffness."""
-        return sum(
+        parts = [
             (2 if k else 1) * band[:, : self.size - k] @ (vector[k:] * vector[: self.size - k])
             for k, band in enumerate(self.bands.swapaxes(0, 1))
-        )
+        ]
+        return np.sum(parts, axis=0)
 
     @cached_property
     def eigenvalues(self) -> Array:

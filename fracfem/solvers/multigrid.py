@@ -16,19 +16,20 @@ GEOMETRIC = "geometric multigrid"
 LARGEST_COARSE = {1: 0, 2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
 _DRIFT = 1.4
 _TRIAL_CYCLES = 3
+_MOST_SURVIVAL = 0.8
 
 
 class Multigrid(Assembled):
     """It is rebuilt for new weights at the cost of a few iterations, and then tried out.
 
-    `survival` is the share of a stubborn error that a cycle leaves. Strong convection, anisotropy
-    or ties between fields raise it, and the preconditioned residual would then misjudge the error.
+    It is blind if a cycle leaves most of a stubborn error, or makes it larger. Strong convection,
+    anisotropy or ties between fields can do that.
     """
 
     def __init__(self, system: StageSystem, meshes: Sequence[Mesh]) -> None:
         super().__init__(system, GEOMETRIC, {})
         self._interpolations = interpolations(system.space, system.boundary.dofs, meshes)
-        self.renewal_cost, self.survival = 15.0, 0.0 if self._interpolations else np.inf
+        self.renewal_cost, self.is_blind = 15.0, not self._interpolations
 
     def follow(self) -> bool:
         if self._drifted(_DRIFT):
@@ -48,7 +49,8 @@ class Multigrid(Assembled):
             error.axpy(-1, self._y)
             sizes.append(error.norm())
         error.destroy()
-        self.survival = max(sizes[-1] / (sizes[-2] + 1e-14), sizes[0] / self._space.size**0.5)
+        shrinks = sizes[-1] <= _MOST_SURVIVAL * sizes[-2] + 1e-12 * self._space.size**0.5
+        self.is_blind = not (shrinks and sizes[0] <= self._space.size**0.5)
 
     def _choose(self) -> dict[str, Any]:
         size, dim = self._interpolations[-1].size[1], self._space.mesh.topology.dim

@@ -1,16 +1,13 @@
 """Inverses of separable operators on a lattice, given by their eigenvalues at the corners."""
 
-from contextlib import suppress
+import math
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
-from fracfem.assembly.pointwise import UnsupportedError
 from fracfem.parallel import Array
 from fracfem.solvers.lattice import Lattice
-from fracfem.solvers.tridiagonal import Tridiagonal
+from fracfem.solvers.tridiagonal import Tridiagonal, tridiagonal_for
 
 
 class Diagonalisation:
@@ -110,10 +107,5 @@ class Sweeps:
 
 
 def _tridiagonal(lattice: Lattice) -> Tridiagonal | None:
-    """None at a higher degree, or if any rank cannot compile it. Collective."""
-    solver = None
-    if lattice.lines[0].degree == 1:
-        with suppress(UnsupportedError):
-            width = int(np.prod(lattice.shape[1:]))
-            solver = Tridiagonal(lattice.comm, lattice.lines[0], lattice.rows, width)
-    return solver if lattice.comm.allreduce(solver is not None, op=MPI.LAND) else None
+    width = math.prod(lattice.shape[1:])
+    return tridiagonal_for(lattice.comm, lattice.lines[0], lattice.rows, width)

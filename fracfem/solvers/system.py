@@ -122,7 +122,7 @@ class StageSystem:
         """F(δ), with None for δ = 0. The Jacobian is then the one at δ."""
         out[:] = self._known
         if delta is not None:
-            self._add_linear(delta, out)
+            self.add_linear(delta, out)
         for part in self.rests:
             part.about = part.guessed if delta is None else part.values(delta)
             out += _scaled(part.point.weight, self._load(part).value())
@@ -140,7 +140,7 @@ class StageSystem:
     def apply(self, delta: Array, out: Array) -> None:
         """The Jacobian times δ, with no matrix assembled."""
         out[:] = self._tangent(self.rests[0], delta) if self.rests else 0
-        self._add_linear(delta, out)
+        self.add_linear(delta, out)
         for part in self.rests[1:]:
             out += self._tangent(part, delta)
         out[self.boundary.dofs] = 0
@@ -184,7 +184,8 @@ class StageSystem:
             self._loaded = part.about
         return part.rest
 
-    def _add_linear(self, delta: Array, out: Array) -> None:
+    def add_linear(self, delta: Array, out: Array) -> None:
+        """Add the constant matrices' part of the Jacobian times δ."""
         for weight, matrix in zip(self.weights.tolist(), self.matrices, strict=True):
             if weight:
                 self._product(matrix).add(weight, delta, out)

@@ -6,13 +6,15 @@ each side. A scan over the ranks gives those, in 2·log₂(ranks) + 2 messages o
 """
 
 import ctypes
+from contextlib import suppress
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fracfem.assembly.library import load_kernel
-from fracfem.parallel import Array
+from fracfem.assembly.pointwise import UnsupportedError
+from fracfem.parallel import Array, shifted
 from fracfem.solvers.lines import Line
 
 _FACTOR, _PROBE, _SOLVE = range(3)
@@ -96,7 +98,7 @@ class Tridiagonal:
 
     def solve(self, slab: Array) -> Array:
         """It may overwrite the slab. Collective."""
-        slab = np.require(slab, float, "CW")
+        slab = np.require(slab, float, ["C", "W"])
         low, high, gain, echo = self._ends
         if self._comm.size == 1:
             low[:] = high[:] = 0
@@ -112,21 +114,21 @@ class Tridiagonal:
         """What reaches this rank, if each passes on its own part and `gain` times what it gets."""
         passed = np.array([own, gain])
         for doubling in range((self._comm.size - 1).bit_length()):
-            earlier = self._shift(passed, direction << doubling)
+            earlier = shifted(self._comm, passed, direction << doubling)
             passed[0] += passed[1] * earlier[0]
             passed[1] *= earlier[1]
-        return self._shift(passed[0], direction)
-
-    def _shift(self, values: Array, by: int) -> Array:
-        comm, received = self._comm, np.zeros_like(values)
-        target, source = (
-            rank if 0 <= rank < comm.size else MPI.PROC_NULL
-            for rank in (comm.rank + by, comm.rank - by)
-        )
-        comm.Sendrecv(values, target, recvbuf=received, source=source)
-        return received
+        return shifted(self._comm, passed[0], direction)
 
     def _run(self, task: int, slab: Array) -> None:
         arrays = self._a, self._b, self._pivots, self._ends, slab
         pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
         self._kernel(task, self._sizes.ctypes.data, pointers)
+
+
+def tridiagonal_for(comm: MPI.Comm, line: Line, rows: slice, width: int) -> Tridiagonal | None:
+    """None at a higher degree, or if any rank cannot compile it. Collective."""
+    solver = None
+    if line.degree == 1:
+        with suppress(UnsupportedError):
+            solver = Tridiagonal(comm, line, rows, width)
+    return solver if comm.allreduce(solver is not None, op=MPI.LAND) else None

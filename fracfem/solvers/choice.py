@@ -1,0 +1,74 @@
+"""Which preconditioners suit a problem, from the fastest to the sturdiest."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dolfinx.mesh import Mesh
+
+from fracfem.solvers.assembled import BLOCKS, FACTORS, MULTIGRID, PIVOTED, factors_are_cheap
+from fracfem.solvers.flux import find_flux
+from fracfem.solvers.hierarchy import coarsest_size
+from fracfem.solvers.lattice import find_lattices
+from fracfem.solvers.multigrid import GEOMETRIC, LARGEST_COARSE
+from fracfem.solvers.separable import Diagonalisation, Sweeps
+from fracfem.solvers.system import StageSystem
+from fracfem.solvers.tensor import MixedOnBox, OnBox
+from fracfem.space import Space
+
+# In dofs, and by dimension.
+_SMALLEST_LATTICE = 200
+_SMALLEST_FLUX = 5000
+_SMALLEST_MULTIGRID = {1: math.inf, 2: 15_000, 3: 4000}
+_LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
+
+
+class Outlook(NamedTuple):
+    """What is known of a run beforehand. It `settles` if most steps are like the one before."""
+
+    coarser_meshes: Sequence[Mesh] = ()
+    settles: bool = False
+
+
+def on_box(system: StageSystem) -> OnBox | None:
+    """The one that needs no matrix, if there is one. Collective."""
+    space, fixed = system.space, system.boundary.dofs
+    splits = any(operator.is_increment for operator in system.weak.operators)
+    others = [field for field in range(len(space.names)) if not space.is_lagrange(field)]
+    if splits:
+        lattices = [] if others else find_lattices(space, fixed)
+        return OnBox(system, lattices, Sweeps) if lattices else None
+    if space.size < (_SMALLEST_FLUX if others else _SMALLEST_LATTICE):
+        return None
+    lattices = find_lattices(space, fixed)
+    fluxes = [flux for field in others if lattices and (flux := find_flux(space, field, fixed))]
+    can_transform = all(line.can_transform for lattice in lattices for line in lattice.lines)
+    if lattices and can_transform and len(fluxes) == len(others):
+        if fluxes:
+            return MixedOnBox(system, lattices, fluxes)
+        return OnBox(system, lattices, Diagonalisation)
+    for lattice in lattices:
+        lattice.close()
+    for flux in fluxes:
+        flux.close()
+    return None
+
+
+def assembled_kinds(space: Space, outlook: Outlook) -> list[str]:
+    """The names of those that are built from the assembled Jacobian. Collective."""
+    has_flux = not all(map(space.is_lagrange, range(len(space.names))))
+    cheap = factors_are_cheap(space.size, space)
+    if space.is_mixed and (has_flux or not cheap):
+        first = BLOCKS
+    else:
+        first = FACTORS if cheap or has_flux else MULTIGRID
+    fits = space.size <= _LARGEST_PIVOTED[space.mesh.topology.dim]
+    return [GEOMETRIC] * _suits_multigrid(space, outlook, cheap) + [first] + [PIVOTED] * fits
+
+
+def _suits_multigrid(space: Space, outlook: Outlook, has_cheap_factors: bool) -> bool:
+    dim = space.mesh.topology.dim
+    if space.size < _SMALLEST_MULTIGRID[dim] or (has_cheap_factors and outlook.settles):
+        return False
+    coarsest = coarsest_size(space, outlook.coarser_meshes)
+    return coarsest <= LARGEST_COARSE[dim] if has_cheap_factors else coarsest < math.inf
