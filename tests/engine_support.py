@@ -14,6 +14,8 @@ import fracfem as ff
 from fracfem.settings import Settings
 from fracfem.simulation import Simulation
 
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+
 
 @cache
 def interval(cells=1):
@@ -63,3 +65,11 @@ def rates(errors):
 def l2_norm(expression, mesh):
     form = fem.form(ufl.inner(expression, expression) * ufl.dx(mesh, degree=6))
     return np.sqrt(mesh.comm.allreduce(fem.assemble_scalar(form)))
+
+
+def assert_same_solution(problem, *settings):
+    """Holds the chosen solver to fresh factors for each solve, and returns its run."""
+    chosen, direct = run(problem, *settings), run(problem, *settings, petsc_options=DIRECT)
+    expected = direct.u.x.array
+    assert np.abs(chosen.u.x.array - expected).max() <= 1e-8 * np.abs(expected).max()
+    return chosen

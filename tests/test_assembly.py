@@ -16,6 +16,7 @@ from ufl import div, dot, ds, dx, grad
 
 import fracfem as ff
 from fracfem.assembly.assembler import Assembler
+from fracfem.assembly.batches import all_cells
 from fracfem.assembly.compile import lifted_form
 from fracfem.assembly.split import split
 from fracfem.assembly.stencil import Product
@@ -73,6 +74,28 @@ def test_kernels_equal_dolfinx(shape, degree, bend):
     )
     flux = (1 + ufl.tanh(u) ** 2) * grad(u) / c[1]
     assert_kernel_agrees((reaction * v + dot(flux, grad(v))) * dx(degree=2 * degree + 2), space)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cells"),
+    [
+        ("interval", (37,)),
+        ("triangle", (43, 5)),
+        ("quadrilateral", (43, 5)),
+        ("tetrahedron", (35, 7, 8)),
+        ("hexahedron", (35, 4, 5)),
+    ],
+)
+def test_kernels_equal_dolfinx_along_the_lines_of_a_box(shape, cells):
+    mesh = box_domain(MPI.COMM_SELF, [[1, 2], [0, 0.3], [-1, 1]][: len(cells)], cells, shape).mesh
+    space = Space(mesh, ("Lagrange", 1))
+    batches = all_cells(space)
+    for lines in batches.first_dofs, batches.shape_nodes:
+        assert 0.2 < (lines[:, 0] >= 0).mean() < 1
+    u, v, x = random_function(space.V), ufl.TestFunction(space.V), ufl.SpatialCoordinate(mesh)
+    other = random_function(fem.functionspace(mesh, ("Lagrange", 2)))
+    integrand = ufl.sin(u * x[0]) * other * v + u * dot(grad(u) + x, grad(v))
+    assert_kernel_agrees(integrand * dx(degree=4), space)
 
 
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from engine_ranks import closed_over, mixed
-from engine_support import cube, l2_norm, rates, run, square
+from engine_support import DIRECT, cube, l2_norm, rates, run, square
 from ufl import dot, dx, grad
 
 import fracfem as ff
@@ -21,7 +21,6 @@ from fracfem.solvers.transfer import Transfer
 from fracfem.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracfem.AccuracyWarning")
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def heat(u, v, t):

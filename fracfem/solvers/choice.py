@@ -68,7 +68,8 @@ def assembled_kinds(space: Space, outlook: Outlook) -> list[str]:
 
 def _suits_multigrid(space: Space, outlook: Outlook, has_cheap_factors: bool) -> bool:
     dim = space.mesh.topology.dim
-    if space.size < _SMALLEST_MULTIGRID[dim] or (has_cheap_factors and outlook.settles):
+    favours_factors = outlook.settles or (dim == 2 and space.degree > 2)
+    if space.size < _SMALLEST_MULTIGRID[dim] or (has_cheap_factors and favours_factors):
         return False
     coarsest = coarsest_size(space, outlook.coarser_meshes)
     return coarsest <= LARGEST_COARSE[dim] if has_cheap_factors else coarsest < math.inf

@@ -126,6 +126,9 @@ class LinearSolver:
         renew, before = renew or self._is_direct, self.preconditioning.renewals
         checked_setup(lambda: self.preconditioning.update(renew), bool(self.options))
         if self.preconditioning.renewals > before:
+            if not self.options:
+                is_on_trial = self.preconditioning.has_cheap_successor
+                self.ksp.setTolerances(max_it=_MOST_ITERATIONS // (5 if is_on_trial else 1))
             self._contraction.forget()
             self._primer = None
 

@@ -84,13 +84,16 @@ class Preconditioning:
         self._revision, self._iterations, self._digits = -1, 0, 0.0
         return True
 
+    @property
+    def has_cheap_successor(self) -> bool:
+        return bool(self._stronger) and self._stronger[0] in (GEOMETRIC, FACTORS)
+
     def _is_slow(self) -> bool:
         """Whether it gains too few digits an iteration, for what the next kind would cost."""
         if self.current.name not in _LEAST_DIGITS or self._iterations < _TRIAL_ITERATIONS:
             return False
-        is_costly = self._stronger[0] not in (GEOMETRIC, FACTORS)
         rate, self._iterations, self._digits = self._digits / self._iterations, 0, 0.0
-        return rate < _LEAST_DIGITS[self.current.name][is_costly]
+        return rate < _LEAST_DIGITS[self.current.name][not self.has_cheap_successor]
 
     def _next(self) -> Preconditioner:
         if (name := self._stronger.pop(0)) == GEOMETRIC:

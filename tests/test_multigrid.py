@@ -1,0 +1,116 @@
+"""Geometric multigrid, against sparse factors."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh as meshes
+from engine_support import assert_same_solution, cube, run, square
+from ufl import dot, ds, dx, grad
+
+import fracfem as ff
+from fracfem.problems.meshes import box_domain
+from fracfem.solvers import choice
+from fracfem.solvers.hierarchy import interpolations
+from fracfem.solvers.multigrid import GEOMETRIC
+from fracfem.space import Space
+
+pytestmark = pytest.mark.filterwarnings("ignore::fracfem.AccuracyWarning")
+
+
+@pytest.fixture(autouse=True)
+def at_any_size(monkeypatch):
+    monkeypatch.setattr(choice, "_SMALLEST_MULTIGRID", {2: 0, 3: 0})
+
+
+def refinements(mesh, times):
+    """From the finest to the coarsest, which is bent so that it is no box."""
+    mesh.geometry.x[:, 0] += 0.1 * mesh.geometry.x[:, 1] ** 2
+    levels = [mesh]
+    for _ in range(times):
+        levels[0].topology.create_entities(1)
+        levels.insert(0, meshes.refine(levels[0])[0])
+    return levels
+
+
+def diffusion(diffusivity=1.0, velocity=0.0):
+    def residual(u, v, t):
+        inside = (ff.caputo(u, 0.5) + u**2 + velocity * u.dx(0) - 30 * t) * v
+        return (inside + dot(diffusivity * grad(u), grad(v))) * dx + u * v * ds
+
+    return residual
+
+
+def on_levels(levels, degree=1, residual=None):
+    wall = ff.Dirichlet(lambda x, t: t * x[0], lambda x: np.isclose(x[1], 0))
+    element, residual = ("Lagrange", degree), residual or diffusion()
+    return ff.Problem(levels[0], element, residual, dirichlet=wall, coarser_meshes=levels[1:])
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_iterations_do_not_grow_with_refinement(degree):
+    counts = []
+    for times in (2, 4):
+        levels = refinements(square(10 // degree, "triangle"), times)
+        report = assert_same_solution(on_levels(levels, degree), 1.0, 4, "l1", 3).report()
+        assert report["preconditioner"] == GEOMETRIC
+        counts.append(report["linear_iterations"])
+    assert counts[1] <= 1.3 * counts[0]
+
+
+@pytest.mark.parametrize(
+    ("cells", "shape", "degree"), [((23, 17), "triangle", 2), ((7, 5, 6), "tetrahedron", 2)]
+)
+def test_a_box_needs_no_coarser_meshes(cells, shape, degree):
+    mesh = box_domain(MPI.COMM_SELF, [[0, 1]] * len(cells), cells, shape).mesh
+    chosen = assert_same_solution(on_levels([mesh], degree), 1.0, 4, "l1")
+    assert chosen.report()["preconditioner"] == GEOMETRIC
+
+
+def test_a_higher_degree_needs_no_coarser_meshes():
+    chosen = assert_same_solution(on_levels(refinements(cube(5), 0), 3), 1.0, 2, "l1")
+    assert chosen.report()["preconditioner"] == GEOMETRIC
+
+
+@pytest.mark.parametrize("is_box", [False, True])
+def test_interpolation_keeps_the_constants_of_each_field(is_box):
+    levels = [square(41, "triangle")] if is_box else refinements(square(10, "triangle"), 2)
+    parts = [basix.ufl.element("Lagrange", "triangle", degree) for degree in (2, 1)]
+    space = Space(levels[0], basix.ufl.mixed_element(parts))
+    matrices = interpolations(space, np.zeros(0, int), levels[1:])
+    assert len(matrices) >= 2
+    values = matrices[-1].createVecRight()
+    values.array[::2], values.array[1::2] = 3, 7
+    for matrix in reversed(matrices):
+        values = matrix @ values
+    assert values.array == pytest.approx(np.array([3, 7])[space.field_of], abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "residual", [diffusion(1e-3, 20.0), diffusion(ufl.as_matrix([[1e3, 0], [0, 1e-3]]))]
+)
+def test_it_gives_way_where_its_smoother_fails(residual):
+    levels = refinements(square(10, "triangle"), 2)
+    chosen = assert_same_solution(on_levels(levels, 1, residual), 1.0, 4, "l1")
+    assert chosen.report()["preconditioner"] == "kept factors"
+
+
+def test_meshes_that_are_not_nested_do_no_harm():
+    levels = [refinements(square(cells, "triangle"), 0)[0] for cells in (41, 13)]
+    chosen = assert_same_solution(on_levels(levels), 1.0, 4, "l1")
+    assert chosen.report()["preconditioner"] == "kept factors"
+
+
+def test_many_equal_steps_keep_factors():
+    problem = on_levels(refinements(square(10, "triangle"), 2))
+    assert run(problem, 1.0, 100, "l1").report()["preconditioner"] == "kept factors"
+
+
+@pytest.mark.parametrize(
+    "coarser", [lambda: square(2), lambda: [square(2, "triangle")], lambda: [square(2), square(3)]]
+)
+def test_wrong_coarser_meshes_are_refused(coarser):
+    with pytest.raises(ff.InputError, match="coarser_meshes must list"):
+        ff.Problem(square(8), ("Lagrange", 1), diffusion(), coarser_meshes=coarser())
