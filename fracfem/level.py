@@ -47,9 +47,7 @@ class Level:
         )
         self.system = StageSystem(self.weak, self.boundary, centred, tuned)
         cleanup.callback(self.system.close)
-        # Kept factors pay for themselves after about so many steps.
-        settles = (settings.steps or 0) >= (100 if settings.grading == 1 else 500)
-        outlook = Outlook(problem.coarser_meshes, settles)
+        outlook = Outlook(problem.coarser_meshes, settings.steps or 0, settings.grading == 1)
         precision = self._precision(settings)
         self.linear = LinearSolver(self.system, precision, settings.petsc_options, outlook)
         cleanup.callback(self.linear.close)

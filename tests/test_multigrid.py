@@ -103,8 +103,11 @@ def test_meshes_that_are_not_nested_do_no_harm():
     assert chosen.report()["preconditioner"] == "kept factors"
 
 
-def test_many_equal_steps_keep_factors():
-    problem = on_levels(refinements(square(10, "triangle"), 2))
+def test_many_equal_steps_of_a_linear_problem_keep_factors():
+    def heat(u, v, t):
+        return (ff.caputo(u, 0.5) * v + dot(grad(u), grad(v))) * dx
+
+    problem = on_levels(refinements(square(10, "triangle"), 2), 1, heat)
     assert run(problem, 1.0, 100, "l1").report()["preconditioner"] == "kept factors"
 
 

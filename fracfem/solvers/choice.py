@@ -19,15 +19,16 @@ from fracfem.space import Space
 # In dofs, and by dimension.
 _SMALLEST_LATTICE = 200
 _SMALLEST_FLUX = 5000
-_SMALLEST_MULTIGRID = {1: math.inf, 2: 15_000, 3: 4000}
+_SMALLEST_MULTIGRID = {1: math.inf, 2: 10_000, 3: 2500}
 _LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
 
 
 class Outlook(NamedTuple):
-    """What is known of a run beforehand. It `settles` if most steps are like the one before."""
+    """What is known of a run beforehand. `steps` is 0 if they are chosen as it goes."""
 
     coarser_meshes: Sequence[Mesh] = ()
-    settles: bool = False
+    steps: int = 0
+    has_equal_steps: bool = False
 
 
 def on_box(system: StageSystem) -> OnBox | None:
@@ -54,8 +55,9 @@ def on_box(system: StageSystem) -> OnBox | None:
     return None
 
 
-def assembled_kinds(space: Space, outlook: Outlook) -> list[str]:
+def assembled_kinds(system: StageSystem, outlook: Outlook) -> list[str]:
     """The names of those that are built from the assembled Jacobian. Collective."""
+    space = system.space
     has_flux = not all(map(space.is_lagrange, range(len(space.names))))
     cheap = factors_are_cheap(space.size, space)
     if space.is_mixed and (has_flux or not cheap):
@@ -63,12 +65,14 @@ def assembled_kinds(space: Space, outlook: Outlook) -> list[str]:
     else:
         first = FACTORS if cheap or has_flux else MULTIGRID
     fits = space.size <= _LARGEST_PIVOTED[space.mesh.topology.dim]
-    return [GEOMETRIC] * _suits_multigrid(space, outlook, cheap) + [first] + [PIVOTED] * fits
+    return [GEOMETRIC] * _suits_multigrid(system, outlook, cheap) + [first] + [PIVOTED] * fits
 
 
-def _suits_multigrid(space: Space, outlook: Outlook, has_cheap_factors: bool) -> bool:
-    dim = space.mesh.topology.dim
-    favours_factors = outlook.settles or (dim == 2 and space.degree > 2)
+def _suits_multigrid(system: StageSystem, outlook: Outlook, has_cheap_factors: bool) -> bool:
+    space, dim = system.space, system.space.mesh.topology.dim
+    # In 2D, factors pay for themselves in this many steps: the fewer if one set is exact for all.
+    is_long = outlook.steps >= (100 if system.is_linear and outlook.has_equal_steps else 2000)
+    favours_factors = dim == 2 and (is_long or space.degree > 2)
     if space.size < _SMALLEST_MULTIGRID[dim] or (has_cheap_factors and favours_factors):
         return False
     coarsest = coarsest_size(space, outlook.coarser_meshes)

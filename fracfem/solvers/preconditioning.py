@@ -45,7 +45,7 @@ class Preconditioning:
 
     def __init__(self, system: StageSystem, custom: Mapping[str, Any], outlook: Outlook) -> None:
         self._system, self._custom, self._outlook = system, custom, outlook
-        self._stronger = [CUSTOM] if custom else assembled_kinds(system.space, outlook)
+        self._stronger = [CUSTOM] if custom else assembled_kinds(system, outlook)
         self.current: Preconditioner = (None if custom else on_box(system)) or self._next()
         self.renewals = self._iterations = 0
         self._digits = self._lost = 0.0
