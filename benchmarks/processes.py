@@ -51,6 +51,12 @@ def plain(script: str, *arguments: Any) -> Measured:
     return Measured(seconds, gigabytes, json.loads(said.splitlines()[-1])["l2"], {})
 
 
+def start_up() -> Measured:
+    """What any DOLFINx script pays before its first line of work."""
+    imports = "from mpi4py import MPI; import dolfinx.fem.petsc"
+    return Measured(*_measure([sys.executable, "-c", imports], 1)[:2], 0.0, {})
+
+
 def fracfem(problem: str, *overrides: str, ranks: int = 1) -> Measured:
     """`problem` is a file of this folder, or a shipped name."""
     launcher = BIN / "mpirun" if (BIN / "mpirun").exists() else "mpirun"

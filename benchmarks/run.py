@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 
-from processes import HERE, Measured, fracfem, plain
+from processes import HERE, Measured, fracfem, plain, start_up
 
 SMALL = ("mesh.cells=32", "mesh.coarse_cells=16", "time.steps=20")
 
@@ -48,14 +48,39 @@ def scaling() -> None:
         return fracfem("subdiffusion.toml", f"mesh.cells={cells}", "time.steps=50", ranks=ranks)
 
     run(64), run(64, 2)
-    rounds = [(run(320), run(1024), run(1024, 2)) for _ in range(3)]
+    rounds = [(run(320), run(1024), run(1024, 2)) for _ in range(5)]
     small, large, parallel = (
-        note(name, sorted(runs)[1])
+        note(name, sorted(runs)[2])
         for name, *runs in zip(("320²", "1024²", "1024², two ranks"), *rounds, strict=True)
     )
     show("time ratio", large.seconds / small.seconds, "at most", 14)
     show("memory ratio", large.gigabytes / small.gigabytes, "at most", 12)
     show("gain from two ranks", large.seconds / parallel.seconds, "at least", 1.6)
+    gains = [one.seconds / two.seconds for _, one, two in rounds]
+    print("  in each round:", *(f"{gain:.2f}" for gain in gains))
+
+
+def other_problems() -> None:
+    """The chosen preconditioner against kept factors, on what is not one scalar on a box."""
+    degree_2 = "method.degree=2", "mesh.cells=192", "mesh.coarse_cells=16", "time.steps=100"
+    flux = "mesh.cells=256", "time.steps=100", 'output.errors="final"', 'output.fields="none"'
+    for problem, overrides, kind in (
+        ("disk.toml", (), "cholesky"),
+        ("subdiffusion.toml", degree_2, "cholesky"),
+        ("species.toml", (), "lu"),
+        ("parabolic-1", flux, "lu"),
+    ):
+        factors = f'method.petsc_options={{pc_type="{kind}", pc_factor_mat_ordering_type="nd"}}'
+        fracfem(problem, *overrides, "time.steps=2")
+        fracfem(problem, *overrides, "time.steps=2", ranks=2)
+        chosen = note(problem, fracfem(problem, *overrides))
+        parallel = note("two ranks", fracfem(problem, *overrides, ranks=2))
+        kept = note("kept factors", fracfem(problem, *overrides, factors))
+        summary = chosen.summary
+        show(f"{summary['dofs']} dofs, iterations a step", summary["linear_iterations"] / 100)
+        show(f"{summary['preconditioner']}, times faster", kept.seconds / chosen.seconds)
+        show("error ratio", chosen.error / kept.error, "at most", 1.05)
+        show("gain from two ranks", chosen.seconds / parallel.seconds)
 
 
 def adi() -> None:
@@ -78,29 +103,40 @@ def adi() -> None:
 
 
 def cube() -> None:
-    fracfem("cube.toml", "mesh.cells=20", "time.steps=4")
-    multigrid = ('method.petsc_options={pc_type="gamg"}',)
-    for name, overrides, sizes in (
-        ("multigrid", multigrid, (20, 40, 60)),
-        ("box", (), (20, 50, 100)),
-    ):
+    quadratic = "method.degree=2", 'mesh.shape="tetrahedron"'
+    for overrides, sizes in ((), (20, 50, 100)), (quadratic, (10, 25, 50)):
+        for cells in sizes[:2]:
+            fracfem("cube.toml", f"mesh.cells={cells}", "time.steps=2", *overrides)
         for cells in sizes:
-            run = note(f"{name}, {cells}³", fracfem("cube.toml", f"mesh.cells={cells}", *overrides))
+            run = fracfem("cube.toml", f"mesh.cells={cells}", *overrides)
+            note(f"{run.summary['preconditioner']}, {run.summary['dofs']} dofs", run)
             show("iterations a step", run.summary["linear_iterations"] / 100)
-    show("gigabytes", run.gigabytes, "at most", 6)
+        show("gigabytes", run.gigabytes, "at most", 6)
 
 
 def half_order() -> None:
-    # Each side's cheapest settings for an error of 1e-6, found by trial.
+    # Each side's cheapest settings for each error, found by trial.
     fracfem("half-order.toml")
     ours = note("fracfem", median(lambda: fracfem("half-order.toml"), 5))
-    for name, settings in (("degree 1", (1, 128, 60, 3)), ("any degree", (4, 4, 130, 3))):
+    floor = median(start_up, 5).seconds
+    show("seconds of fracfem's that are the solve", ours.summary["seconds"])
+    show("seconds to import DOLFINx and leave", floor)
+    for name, settings in (("degree 1", (1, 128, 60, 3)), ("any degree", (4, 4, 120, 2.75))):
         plain("plain_half_order.py", settings[0], 2, 2, 1)
         theirs = note(
-            f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s))
+            f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s), 5)
         )
         show("larger error", max(ours.error, theirs.error), "at most", 1e-6)
         show("times faster", theirs.seconds / ours.seconds, "at least", 50)
+        show("times faster, were the solve free", theirs.seconds / floor)
+
+    finer = "method.degree=8", "mesh.cells=2", "time.tolerance=3e-8"
+    fracfem("half-order.toml", *finer)
+    plain("plain_half_order.py", 7, 2, 2, 1)
+    ours = note("fracfem, to 1e-9", median(lambda: fracfem("half-order.toml", *finer), 5))
+    theirs = note("plain L1, to 1e-9", plain("plain_half_order.py", 7, 2, 12000, 2.75))
+    show("larger error", max(ours.error, theirs.error), "at most", 1e-9)
+    show("times faster", theirs.seconds / ours.seconds)
 
 
 def long_runs() -> None:
@@ -134,6 +170,7 @@ BENCHMARKS: dict[str, Callable[[], object]] = {
     "subdiffusion": lambda: against_baseline("subdiffusion", 12),
     "step": script("step.py"),
     "scaling": scaling,
+    "other-problems": other_problems,
     "adi": adi,
     "cube": cube,
     "half-order": half_order,

@@ -21,7 +21,7 @@ def milliseconds(work: Callable[[], object], repeats: int = 64) -> float:
 
 
 def profile(name: str) -> None:
-    model = ff.load(Path(__file__).with_name(f"{name}.toml"))
+    model = ff.load(Path(__file__).with_name(f"{name}.toml"), {"time.steps": 200})
     with Simulation(model.problem, model.settings, model.coarse) as simulation:
         for _ in range(100):
             simulation.advance()
@@ -42,5 +42,5 @@ def profile(name: str) -> None:
         factors.close()
 
 
-for problem in ("cable", "subdiffusion"):
+for problem in ("cable", "subdiffusion", "disk"):
     profile(problem)

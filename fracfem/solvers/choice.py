@@ -14,7 +14,6 @@ from fracfem.solvers.multigrid import GEOMETRIC, LARGEST_COARSE
 from fracfem.solvers.separable import Diagonalisation, Sweeps
 from fracfem.solvers.system import StageSystem
 from fracfem.solvers.tensor import MixedOnBox, OnBox
-from fracfem.space import Space
 
 # In dofs, and by dimension.
 _SMALLEST_LATTICE = 200
