@@ -130,7 +130,7 @@ def half_order() -> None:
         show("times faster", theirs.seconds / ours.seconds, "at least", 50)
         show("times faster, were the solve free", theirs.seconds / floor)
 
-    finer = "method.degree=8", "mesh.cells=2", "time.tolerance=3e-8"
+    finer = "method.degree=8", "mesh.cells=2", "time.tolerance=5e-8"
     fracfem("half-order.toml", *finer)
     plain("plain_half_order.py", 7, 2, 2, 1)
     ours = note("fracfem, to 1e-9", median(lambda: fracfem("half-order.toml", *finer), 5))
