@@ -13,8 +13,10 @@ from ufl import dot, ds, dx, grad
 import fracfem as ff
 from fracfem.problems.meshes import box_domain
 from fracfem.solvers import choice
+from fracfem.solvers.assembled import PIVOTED, Assembled
 from fracfem.solvers.hierarchy import interpolations
 from fracfem.solvers.multigrid import GEOMETRIC
+from fracfem.solvers.tensor import OnBox
 from fracfem.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracfem.AccuracyWarning")
@@ -117,3 +119,26 @@ def test_many_equal_steps_of_a_linear_problem_keep_factors():
 def test_wrong_coarser_meshes_are_refused(coarser):
     with pytest.raises(ff.InputError, match="coarser_meshes must list"):
         ff.Problem(square(8), ("Lagrange", 1), diffusion(), coarser_meshes=coarser())
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_every_kind_is_tried_before_a_solve_fails(monkeypatch, power):
+    """All but the last are made useless, in a way that only the Krylov method can notice."""
+
+    def spoilt(apply):
+        def apply_or_fail(self, residual, out):
+            apply(self, residual, out)
+            out *= 1 if self.name == PIVOTED else np.nan
+
+        return apply_or_fail
+
+    def residual(u, v, t):
+        return ((ff.caputo(u, 0.5) + u**power - t) * v + dot(grad(u), grad(v))) * dx
+
+    problem = on_levels([square(40)], 1, residual)
+    expected = run(problem, 1.0, 2, "l1").u.x.array
+    for kind in OnBox, Assembled:
+        monkeypatch.setattr(kind, "apply", spoilt(kind.apply))
+    last_resort = run(problem, 1.0, 2, "l1")
+    assert last_resort.report()["preconditioner"] == PIVOTED
+    assert last_resort.u.x.array == pytest.approx(expected, abs=1e-9)

@@ -1,5 +1,6 @@
 """The linear solve: a KSP on the Jacobian's action, stopped by an estimate of the error."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -102,7 +103,7 @@ class LinearSolver:
     def solve(self) -> Array:
         """δ with J·δ = -F, for the F in `b`."""
         self.check_finite()
-        for attempt in range(4):
+        for attempt in itertools.count():
             if attempt > 1 and not self.preconditioning.strengthen():
                 break
             self.update(renew=attempt > 0)

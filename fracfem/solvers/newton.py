@@ -1,5 +1,6 @@
 """Newton's method, by SNES."""
 
+import itertools
 import math
 from typing import Any
 
@@ -64,7 +65,7 @@ class NewtonSolver:
             PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE,
             PETSc.SNES.ConvergedReason.DIVERGED_INNER,
         )
-        for attempt in range(4):
+        for attempt in itertools.count():
             if attempt > 1 and not self._linear.preconditioning.strengthen():
                 break
             self._renew = attempt > 0
