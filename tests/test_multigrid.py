@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as meshes
-from engine_support import assert_same_solution, cube, run, square
+from engine_support import DIRECT, assert_same_solution, cube, run, square
 from ufl import dot, ds, dx, grad
 
 import fracfem as ff
@@ -142,3 +142,22 @@ def test_every_kind_is_tried_before_a_solve_fails(monkeypatch, power):
     last_resort = run(problem, 1.0, 2, "l1")
     assert last_resort.report()["preconditioner"] == PIVOTED
     assert last_resort.u.x.array == pytest.approx(expected, abs=1e-9)
+
+
+def test_islands_that_the_coarse_grids_miss_do_not_hide_an_error():
+    """The level of a well-conducting island is a mode that a cycle hardly touches."""
+
+    def residual(u, v, t):
+        x = ufl.SpatialCoordinate(u.function_space.mesh)
+        kappa = ufl.conditional(ufl.sin(9 * x[0]) * ufl.sin(7 * x[1]) > 0.3, 1e6, 1e-2)
+        return (ff.caputo(u, 0.5) * v + kappa * dot(grad(u), grad(v))) * dx
+
+    def initial(x):
+        return ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) + x[0]
+
+    mesh = box_domain(MPI.COMM_SELF, [[0, 1]] * 2, (140, 140), "quadrilateral").mesh
+    problem = ff.Problem(mesh, ("Lagrange", 1), residual, initial=initial, dirichlet=0.0)
+    chosen, direct = (run(problem, 1.0, 10, "l1", 2, petsc_options=o) for o in ({}, DIRECT))
+    assert chosen.report()["preconditioner"] == "kept factors"
+    # At this contrast, rounding alone is about 1e-8.
+    assert chosen.u.x.array == pytest.approx(direct.u.x.array, abs=1e-7 * direct.u.x.array.max())

@@ -15,7 +15,7 @@ from fracfem.solvers.system import StageSystem
 GEOMETRIC = "geometric multigrid"
 LARGEST_COARSE = {1: 0, 2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
 _DRIFT = 1.4
-_TRIAL_CYCLES = 3
+_GONE = 0.03
 _MOST_SURVIVAL = 0.8
 
 
@@ -40,17 +40,23 @@ class Multigrid(Assembled):
         if not self._interpolations:
             return
         super()._build(with_rest)
-        assert self._pc is not None
-        error, sizes = self._x.duplicate(), []
-        error.array[:] = np.sin(np.arange(self._space.owned) ** 2.0) + 0.1
-        for _ in range(_TRIAL_CYCLES):
+        self.is_blind = not self._removes_every_error()
+
+    def _removes_every_error(self) -> bool:
+        """A slow mode shows only once the others have died, so go on until none can be left.
+
+        Each mode has a share of about 1 in the first error, whose entries are of that size.
+        """
+        error = self._x.duplicate()
+        error.array[:] = np.sin(np.arange(self._space.owned) ** 2.0) + 0.5
+        before, size = np.inf, error.norm()
+        while _GONE < size < _MOST_SURVIVAL * before:
             self._jacobian.matrix.mult(error, self._x)
             self._apply_scaled()
             error.axpy(-1, self._y)
-            sizes.append(error.norm())
+            before, size = size, error.norm()
         error.destroy()
-        shrinks = sizes[-1] <= _MOST_SURVIVAL * sizes[-2] + 1e-12 * self._space.size**0.5
-        self.is_blind = not (shrinks and sizes[0] <= self._space.size**0.5)
+        return bool(size <= _GONE)
 
     def _choose(self) -> dict[str, Any]:
         size, dim = self._interpolations[-1].size[1], self._space.mesh.topology.dim
