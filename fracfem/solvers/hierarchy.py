@@ -145,9 +145,8 @@ def _matrix(comm: MPI.Comm, columns: Any, weights: Array, width: int) -> PETSc.M
     used = np.abs(weights) > _NEGLIGIBLE
     starts = np.append(0, np.cumsum(used.sum(axis=1)))
     csr = starts.astype(PETSc.IntType), columns[used].astype(PETSc.IntType), weights[used]
-    matrix = PETSc.Mat().createAIJ(((len(used), None), (width, None)), nnz=used.shape[1], comm=comm)
-    if comm.size > 1:
-        matrix.setPreallocationNNZ((used.shape[1], used.shape[1]))
+    sizes, per_row = ((len(used), None), (width, None)), used.shape[1]
+    matrix = PETSc.Mat().createAIJ(sizes, nnz=(per_row, per_row), comm=comm)
     matrix.setValuesCSR(*csr)
     matrix.assemble()
     return matrix

@@ -13,7 +13,7 @@ from fracfem.solvers.hierarchy import interpolations
 from fracfem.solvers.system import StageSystem
 
 GEOMETRIC = "geometric multigrid"
-LARGEST_COARSE = {1: 0, 2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
+LARGEST_COARSE = {2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
 _DRIFT = 1.4
 _GONE = 0.03
 _MOST_SURVIVAL = 0.8

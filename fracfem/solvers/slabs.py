@@ -41,7 +41,7 @@ class Slabs:
         if not self._petsc:
             return values.take(self._order).reshape(self.shape)
         scatter, vector, slab = self._petsc
-        vector.placeArray(values if values.flags.writeable else values.copy())
+        vector.placeArray(values)
         scatter.scatter(vector, slab)
         vector.resetArray()
         return slab.array.reshape(self._slab_shape)

@@ -11,9 +11,9 @@ from fracfem.errors import AccuracyWarning, InputError
 from fracfem.parallel import Array
 from fracfem.problems.formulas.calculus import derivative
 from fracfem.problems.formulas.expression import AXES, REGION, Expr, T, node
-from fracfem.problems.formulas.kernels import gamma
 from fracfem.problems.formulas.numeric import Point, evaluator
 from fracfem.problems.formulas.pieces import switches, tanh_sinh
+from fracfem.special import gamma
 
 _LEVELS = range(4, 13)
 _AGREEMENT = 1e-9  # between two levels; the finer one then has about twice the digits
