@@ -2,7 +2,10 @@
 
 from fracfem import _startup
 
-with _startup.importing():
+with _startup.no_garbage_collection():
+    _startup.use_one_blas_thread()
+    _startup.require_dolfinx()
+
     from fracfem.base.errors import AccuracyWarning, FracfemError, InputError, SolveError
     from fracfem.fitting.data.dataset import Dataset
     from fracfem.fitting.fit import fit

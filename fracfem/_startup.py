@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FROZEN_BY_PYTHON = gc.get_freeze_count()
 
 
 def use_one_blas_thread() -> None:
@@ -43,16 +44,15 @@ def require_dolfinx() -> None:
 
 
 @contextmanager
-def importing() -> Iterator[None]:
-    """Prepare for the imports. Garbage collection would take a quarter of their time."""
-    collects = gc.isenabled()
+def no_garbage_collection() -> Iterator[None]:
+    """For large imports, of whose time collections would take a quarter."""
+    collects, stays_frozen = gc.isenabled(), gc.get_freeze_count() > _FROZEN_BY_PYTHON
     gc.disable()
     try:
-        use_one_blas_thread()
-        require_dolfinx()
         yield
     finally:
         if collects:
             gc.freeze()  # with `unfreeze`, this makes the new objects old without a scan
-            gc.unfreeze()
+            if not stays_frozen:
+                gc.unfreeze()
             gc.enable()

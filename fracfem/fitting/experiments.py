@@ -8,20 +8,25 @@ import numpy as np
 from fracfem.base.errors import InputError
 from fracfem.base.messages import located
 from fracfem.fitting.data.dataset import Dataset, Number
-from fracfem.fitting.data.measurements import Indices, Measurements
+from fracfem.fitting.data.measurements import Curve, Indices, Measurements
 from fracfem.fitting.data.sites import Sites, check_sites, stop_times
 from fracfem.reader.formulas.tokens import canonical
 from fracfem.reader.model import Model
 from fracfem.schemes.settings import TOLERANCES
+from fracfem.stepping.control.error_norm import PEAK_SHARE
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """`datasets` are those that share this model. No fit changes the parameters in `own`."""
+    """`datasets` are those that share this model. No fit changes the parameters in `own`.
+
+    If it `follows_decay`, the tolerance stays relative however far the solution falls.
+    """
 
     model: Model
     datasets: tuple[int, ...] = (0,)
     own: frozenset[str] = frozenset()
+    follows_decay: bool = False
 
     def entries(self, sites: Sites) -> Indices:
         return np.flatnonzero(np.isin(sites.datasets, self.datasets))
@@ -73,22 +78,34 @@ def experiments(model: Model, datasets: Sequence[Dataset]) -> list[Experiment]:
 
 
 def covering(
-    experiment: Experiment, data: Measurements, sites: Sites, notes: list[str]
+    experiment: Experiment, data: Measurements, sites: Sites, residuals: str
 ) -> Experiment:
-    """The experiment, run long enough for its data, which must lie in its domain. Collective."""
+    """The experiment, run long and accurately enough for its data. Collective."""
     entries, model = experiment.entries(sites), experiment.model
     if not sites.times.any():
         raise InputError(f"{data.curves[0].source} has no measurement after t = 0")
-    if (
-        not model.settings.steps
-        and (last := float(sites.times[entries].max())) > model.settings.end
-    ):
-        notes.append(
-            f"time.end is raised from {model.settings.end:g} to {last:g}, the last measurement"
-        )
-        model = model.replace({"time.end": last})
+    model = run_until(model, float(sites.times[entries].max()))
     check_sites(model, data, sites, entries)
-    return replace(experiment, model=model)
+    curves = [curve for curve in data.curves if curve.dataset in experiment.datasets]
+    decays = any(_decays_far(curve, residuals) for curve in curves)
+    return replace(experiment, model=model, follows_decay=decays)
+
+
+def run_until(model: Model, time: float) -> Model:
+    """The model with `time.end` raised to this time, unless its steps are fixed. Collective."""
+    is_short = not model.settings.steps and time > model.settings.end
+    return model.replace({"time.end": time}) if is_short else model
+
+
+def _decays_far(curve: Curve, residuals: str) -> bool:
+    """Whether values that count in the fit fall below the absolute tolerance of a solve."""
+    sizes = np.abs(curve.values)
+    if curve.sigma is not None:
+        sizes = np.maximum(sizes, curve.sigma)
+    elif residuals == "absolute":
+        return False
+    later = curve.times > curve.times[sizes.argmax()]
+    return bool((sizes[later] < PEAK_SHARE * sizes.max()).any())
 
 
 def flattened(values: Mapping[str, Number | Mapping[str, Number]]) -> dict[str, Number]:

@@ -25,6 +25,7 @@ def fit(
     *,
     residuals: str | None = None,
     intervals: str | None = None,
+    noise: str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -33,15 +34,16 @@ def fit(
 
     `problem` is a loaded problem, a path or a shipped name. `data` is the path of a table, its
     columns by name, a `Dataset`, or a list of these. `free` lists names, or maps each to None or
-    its bounds (low, high). `residuals` is "absolute", "relative" or "log", and `intervals` is
-    "linear" or "profile". What is left out comes from the problem's section fit. The results are
-    written to the folder `out`, if one is given. Each note is also a warning.
+    its bounds (low, high). `residuals` is "absolute", "relative" or "log", `intervals` is
+    "linear" or "profile", and `noise` is "auto" or "correlated". What is left out comes from the
+    problem's section fit. The results are written to the folder `out`, if one is given. A note
+    that calls for caution is also a warning.
     """
     # Imported here and below, so that the commands that fit nothing start sooner.
     from fracfem.fitting.plan import read_plan
 
     model = problem if isinstance(problem, Model) else load(problem)
-    plan = read_plan(model, data, free=free, residuals=residuals, intervals=intervals)
+    plan = read_plan(model, data, free=free, residuals=residuals, intervals=intervals, noise=noise)
     return carry_out(model, plan, out, overwrite, progress)
 
 
@@ -65,7 +67,7 @@ def carry_out(
         folder = None
         if out is not None:
             folder = stack.enter_context(Folder(model.comm, out, files.NAMES, overwrite))
-        for line in study.compared:
+        for line in *study.compared, *study.remarks:
             announce(line)
         show = stack.enter_context(status_line(shown))
         result = study.run(show)
@@ -73,5 +75,6 @@ def carry_out(
             show("drawing the curves")
             files.write(result, folder)
     for note in result.notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=3)
+        if note not in study.remarks:
+            warnings.warn(note, AccuracyWarning, stacklevel=3)
     return result

@@ -1,6 +1,6 @@
 """The forward model: the problem's values where and when the data were measured."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -35,24 +35,38 @@ def halved(grid: StepTimes) -> StepTimes:
 
 
 class ForwardModel:
-    """A `misfit.Predictor` for several experiments. Collective, and equal on all ranks."""
+    """A `misfit.Predictor` for several experiments. Collective, and equal on all ranks.
 
-    def __init__(self, experiments: Sequence[Experiment], sites: Sites) -> None:
-        self._count = len(sites.times)
-        self._runs = [
-            (entries, _Run(experiment, sites.only(entries)))
-            for experiment in experiments
-            if len(entries := experiment.entries(sites))
-        ]
+    Each solve also reads the `extra` sites, which have no say in its steps, for `recall`.
+    """
+
+    def __init__(
+        self, experiments: Sequence[Experiment], sites: Sites, extra: Sites | None = None
+    ) -> None:
+        self._count, self._sites = len(sites.times), sites.joined(extra) if extra else sites
+        self._runs = []
+        for experiment in experiments:
+            if len(entries := experiment.entries(self._sites)):
+                stops = stop_times(sites.times[experiment.entries(sites)])
+                self._runs.append((entries, _Run(experiment, self._sites.only(entries), stops)))
+        self._extra: dict[Hashable, tuple[Array, StepTimes]] = {}
 
     def __call__(
         self, parameters: Mapping[str, float], grid: StepTimes | None = None, loose: bool = False
     ) -> tuple[Array, StepTimes]:
-        values, taken = np.empty(self._count), []
+        values, taken = np.empty(len(self._sites.times)), []
         for index, (entries, run) in enumerate(self._runs):
             values[entries], times = run(parameters, grid[index] if grid else (), loose)
             taken.append(times)
-        return values, tuple(taken)
+        if len(extra := values[self._count :]):
+            self._extra[*parameters.items(), grid, loose] = extra.copy(), tuple(taken)
+        return values[: self._count], tuple(taken)
+
+    def recall(
+        self, parameters: Mapping[str, float], grid: StepTimes | None, loose: bool
+    ) -> tuple[Array, StepTimes] | None:
+        """The values at the `extra` sites, if this solve has been made."""
+        return self._extra.get((*parameters.items(), grid, loose))
 
     def geometric_grid(self) -> StepTimes:
         """About the fewest steps that can follow a solution like a power of t through the data."""
@@ -60,10 +74,10 @@ class ForwardModel:
 
 
 class _Run:
-    """Solves one experiment."""
+    """Solves one experiment. Adaptive steps land on the `stops`."""
 
-    def __init__(self, experiment: Experiment, sites: Sites) -> None:
-        self._experiment, self._sites = experiment, sites
+    def __init__(self, experiment: Experiment, sites: Sites, stops: tuple[float, ...]) -> None:
+        self._experiment, self._sites, self._stops = experiment, sites, stops
         self._sensors = Sensors(experiment.model, sites)
         self._order = np.argsort(sites.times, kind="stable")
         self._step_limit = np.inf
@@ -95,21 +109,22 @@ class _Run:
         return values, taken
 
     def geometric_grid(self) -> tuple[float, ...]:
-        if not (stops := stop_times(self._sites.times)):
+        if not (stops := self._stops):
             return ()
         count = 1 + int(np.ceil(np.log(stops[-1] / stops[0]) / np.log(_STEP_RATIO)))
         times = np.geomspace(stops[0], stops[-1], count).tolist()
         return (*(share * stops[0] for share in _LEAD_IN), *times)
 
     def _settings(self, given: Settings, grid: tuple[float, ...], loose: bool) -> Settings:
-        if not (stops := stop_times(self._sites.times)):
+        if not (stops := self._stops):
             return given
         if given.steps:  # the user's own grid, which no parameter changes
             return replace(given, stops=tuple(min(stop, given.end) for stop in stops))
         if grid:
             return replace(given, end=stops[-1], steps=1, stops=grid)
         tolerance = max(given.tolerance, LOOSE_TOLERANCE) if loose else given.tolerance
-        return replace(given, end=stops[-1], stops=stops, tolerance=tolerance)
+        decay = self._experiment.follows_decay
+        return replace(given, end=stops[-1], stops=stops, tolerance=tolerance, follows_decay=decay)
 
     def _observe(self, model: Model, simulation: Simulation, entries: Indices) -> Array:
         """The values at these sites, which are sorted by time."""

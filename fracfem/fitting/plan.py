@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from fracfem.base.errors import InputError
 from fracfem.base.messages import located, shown, suggestion
@@ -16,7 +15,11 @@ from fracfem.reader.formulas.scope import Scope
 from fracfem.reader.model import Model
 from fracfem.reader.tables.table import TableSource
 
-CHOICES = {"residuals": ("absolute", "relative", "log"), "intervals": ("linear", "profile")}
+CHOICES = {
+    "residuals": ("absolute", "relative", "log"),
+    "intervals": ("linear", "profile"),
+    "noise": ("auto", "correlated"),
+}
 _KEYS = ("free", "data", *CHOICES)
 
 type Data = TableSource | Dataset | Sequence[TableSource | Dataset]
@@ -28,9 +31,10 @@ class Plan:
     free: FreeChoice
     residuals: str
     intervals: str
+    noise: str
 
 
-def read_plan(model: Model, data: Data | None, **arguments: Any) -> Plan:
+def read_plan(model: Model, data: Data | None, **arguments: FreeChoice | None) -> Plan:
     """`arguments` are keys of the section fit; None leaves the file's value."""
     if not isinstance(model.fit_keys, dict):
         raise InputError(f"fit must be a table of keys, [fit], and is {shown(model.fit_keys)}")

@@ -11,12 +11,12 @@ from fracfem.base.parallel import Array
 from fracfem.fitting.data.reading import read_data
 from fracfem.fitting.data.series import split_into_series
 from fracfem.fitting.data.sites import locate, observables
-from fracfem.fitting.experiments import covering, experiments, with_parameters
+from fracfem.fitting.experiments import covering, experiments, run_until, with_parameters
 from fracfem.fitting.forward import ForwardModel, halved
 from fracfem.fitting.parameters import free_parameters
 from fracfem.fitting.plan import Plan
 from fracfem.fitting.progress import Show
-from fracfem.fitting.report.curves import Curves
+from fracfem.fitting.report.curves import Curves, sample_sites
 from fracfem.fitting.report.result import Fit
 from fracfem.fitting.report.summary import compared, describe
 from fracfem.fitting.search.descent import minimise, try_fixed_grid
@@ -39,7 +39,10 @@ _HARMLESS = 0.4  # of the noise: such a change moves no parameter by more of its
 
 
 class Study:
-    """Reads and checks the input, for `run`. `show` is told what is being done. Collective."""
+    """Reads and checks the input, for `run`. `show` is told what is being done. Collective.
+
+    `compared` says what is compared with what, and `remarks` are notes that warn of nothing.
+    """
 
     def __init__(self, model: Model, plan: Plan, show: Show) -> None:
         self._plan, self._show, self._solves = plan, show, 0
@@ -55,15 +58,17 @@ class Study:
                 f"the data have {len(data.values)} values, and {len(self._free)} free parameters "
                 f"need at least {needed}"
             )
-        self._axes = observables(model).axes
-        self._sites = sites = locate(data, self._axes)
+        self._known = known = observables(model)
+        self._sites = sites = locate(data, known.axes)
         self._notes += [*data.notes, *notes.about_data(model, data, plan.residuals)]
-        self._experiments = [covering(setup, data, sites, self._notes) for setup in setups]
-        last = max(setup.model.settings.end for setup in self._experiments)
-        is_extended = last > model.settings.end and not model.settings.steps
-        self._model = model.replace({"time.end": last}) if is_extended else model
-        self._series = split_into_series(sites, self._axes)
-        self._forward = ForwardModel(self._experiments, sites)
+        self._experiments = [covering(setup, data, sites, plan.residuals) for setup in setups]
+        self._model = run_until(model, max(e.model.settings.end for e in self._experiments))
+        self._series = split_into_series(sites, known.axes)
+        self._samples = sample_sites(sites, self._series, known.axes)
+        self._forward = self._forward_model()
+        given, end = model.settings.end, self._model.settings.end
+        raised = f"time.end is raised from {given:g} to {end:g}, the last measurement"
+        self.remarks = [raised] if given < end == sites.times.max() else []
         self.compared = [compared(model, curve, plan.datasets) for curve in data.curves]
 
     def run(self, show: Show) -> Fit:
@@ -97,25 +102,25 @@ class Study:
             }
         if self._plan.intervals == "profile":
             self._add_profiles(summary["parameters"], misfit, best, spread)
-        summary |= {"solves": self._solves, "notes": list(dict.fromkeys(self._notes))}
-        rival = (classical.values, classical.best.grid) if classical else None
-        return Fit(
-            summary,
-            with_parameters(self._model, values),
-            data,
-            fitted,
-            classical.misfit.predicted(classical.best.residuals) if classical else None,
-            Curves(
-                self._experiments,
-                self._sites,
-                self._axes,
-                self._series,
-                self._free,
-                best,
-                spread,
-                rival,
-            ),
+        summary |= {"solves": self._solves, "notes": [*dict.fromkeys(self.remarks + self._notes)]}
+        curves = Curves(
+            self._experiments,
+            self._forward,
+            self._samples,
+            self._known.axes,
+            self._free,
+            best,
+            spread,
+            (classical.values, classical.best.grid) if classical else None,
         )
+        rival = classical.misfit.predicted(classical.best.residuals) if classical else None
+        model = with_parameters(self._model, values)
+        return Fit(summary, model, data, self._series, fitted, rival, curves)
+
+    def _forward_model(self) -> ForwardModel:
+        """It reads the curves of the report along the way, where that costs next to nothing."""
+        is_cheap = all(s.along == "t" and s.name in self._known.unknowns for s in self._series)
+        return ForwardModel(self._experiments, self._sites, self._samples if is_cheap else None)
 
     def _predict(
         self, values: Mapping[str, float], grid: StepTimes | None, loose: bool
@@ -159,7 +164,7 @@ class Study:
             pairs = zip(before, self._experiments, strict=True)
             if all(old.model.domain is new.model.domain for old, new in pairs):
                 break
-            self._forward = ForwardModel(self._experiments, self._sites)
+            self._forward = self._forward_model()
             start = [replace(p, start=values[p.name]) for p in self._free]
             best = minimise(misfit.restricted(start, {}))
         return best
@@ -192,7 +197,8 @@ class Study:
         known, wave = 1 / misfit.size if misfit.has_sigma else None, None
         # Residuals far below the stated sigma leave the errors as wide as they need be.
         if np.linalg.norm(best.residuals) > max(noise_floor, known or 0):
-            wave = find_wave(self._series, best.residuals, resolved(best.jacobian)[0])
+            is_assumed = self._plan.noise == "correlated"
+            wave = find_wave(self._series, best.residuals, resolved(best.jacobian)[0], is_assumed)
         return uncertainty(best.jacobian, best.residuals, best.scales, known, wave)
 
     def _add_profiles(

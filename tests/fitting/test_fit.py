@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
+from scipy.optimize import curve_fit
 
 import fracfem as ff
 from fracfem.drivers.main import main
@@ -20,6 +21,7 @@ from fracfem.fitting.forward import ForwardModel
 from fracfem.fitting.search.misfit import FreeParameter, Misfit
 from fracfem.fitting.search.polish import polish
 from fracfem.fitting.statistics.uncertainty import uncertainty
+from fracfem.stepping.simulation import Simulation
 
 ROOT = Path(__file__).parents[2]
 MAKER = ROOT / "scripts/make_release_data.py"
@@ -65,8 +67,6 @@ def test_the_shipped_data_are_what_their_script_makes():
 
 
 def test_the_example_equals_a_fit_of_the_series(example):
-    from scipy.optimize import curve_fit
-
     path = ROOT / "problems/release-synthetic.csv"
     times, values, sigma = np.loadtxt(path, delimiter=",", skiprows=2, unpack=True)
     best, covariance = curve_fit(remaining, times, values, [0.7, 0.05], sigma, absolute_sigma=True)
@@ -86,6 +86,19 @@ def test_the_example_equals_a_fit_of_the_series(example):
     assert classical["fixed"] == {"alpha": 1} and classical["p_value"] < 1e-9
     assert classical["parameters"]["kappa"]["value"] == pytest.approx(kappa, rel=2e-3)
     assert summary["notes"] == []
+
+
+def test_the_curves_and_their_band_are_those_of_the_series(example):
+    out, summary = example
+    curves = np.genfromtxt(out / "curves.csv", delimiter=",", names=True)
+    values, errors = np.array(
+        [[p["value"], p["standard_error"]] for p in summary["parameters"].values()]
+    ).T
+    rho = summary["correlations"]["alpha"]["kappa"]
+    slopes = series_jacobian(curves["t"], *values) * errors
+    margin = 1.96 * np.sqrt(np.sum(slopes @ [[1, rho], [rho, 1]] * slopes, axis=1))
+    assert curves["fitted"] == pytest.approx(remaining(curves["t"], *values), abs=5e-5)
+    assert curves["upper"] - curves["fitted"] == pytest.approx(margin, rel=0.02)
 
 
 def test_the_folder_holds_a_picture_the_residuals_and_a_problem_that_gives_them(example):
@@ -189,19 +202,65 @@ def test_a_mesh_too_coarse_for_the_precision_of_the_data_is_reported():
         ff.fit(model, data, "kappa")
 
 
-def test_steps_too_long_for_the_tail_of_a_decay_are_reported(tmp_path):
-    """Log residuals weigh values of 1e-9 of the first, which the tolerance does not cover."""
+@pytest.fixture
+def decay(tmp_path):
     (path := tmp_path / "decay.toml").write_text(
-        'parameters.k = 1\ntime.end = 30\n[unknowns.u]\nequation = "dt(u) = -k*u"\ninitial = 1'
+        'parameters.k = 1\ntime.end = 30\nunknowns.u = { equation = "dt(u) = -k*u", initial = 1 }'
     )
-    times = np.linspace(1, 30, 15)
-    logs = -0.7 * times + 0.01 * (-1) ** np.arange(15)
-    data = {"t": times, "u": np.exp(logs)}
+    return path
+
+
+def decaying(first):
+    times = np.linspace(first, 30, 15)
+    return {"t": times, "u": np.exp(-0.7 * times + 0.01 * (-1) ** np.arange(15))}
+
+
+@pytest.mark.parametrize("kind", ["log", "absolute"])
+def test_a_decay_over_nine_decades_is_followed_to_its_end(decay, kind):
+    times, values = (data := decaying(1)).values()
+    expected = -(times @ np.log(values)) / (times @ times)
+    if kind == "absolute":
+        data["sigma"] = 0.01 * values
+        (expected,), _ = curve_fit(lambda t, k: np.exp(-k * t), times, values, 0.7, data["sigma"])
+    fit = ff.fit(decay, data, "k", residuals=kind)
+    assert abs(fit.values["k"] - expected) < 0.2 * fit.standard_errors["k"] and not fit.notes
+
+
+def test_steps_too_long_for_the_tail_of_a_decay_are_reported(decay):
+    """The data do not show how far the solution has fallen before them."""
     with pytest.warns(ff.AccuracyWarning, match="would move k by .* lower time.tolerance"):
-        ff.fit(ff.load(path, {"time.tolerance": 1e-4}), data, "k", residuals="log")
-    fit = ff.fit(ff.load(path, {"time.tolerance": 1e-9}), data, "k", residuals="log")
-    regression = -(times @ logs) / (times @ times)
-    assert abs(fit.values["k"] - regression) < 0.2 * fit.standard_errors["k"] and not fit.notes
+        ff.fit(ff.load(decay, {"time.tolerance": 1e-4}), decaying(20), "k", residuals="log")
+
+
+def test_a_later_end_is_noted_without_a_warning(recwarn):
+    model = release().replace({"time.end": 1})
+    values = remaining(HOURS, **TRUTH) + np.resize([0.01, -0.01], len(HOURS))
+    fit = ff.fit(model, {"t": HOURS, "u": values}, "kappa")
+    assert fit.notes == ["time.end is raised from 1 to 96, the last measurement"]
+    assert not [w for w in recwarn if w.category is ff.AccuracyWarning]
+
+
+def test_a_two_grid_problem_is_fitted_by_two_grid(tmp_path, monkeypatch):
+    """The source makes (1 + t) sin(pi x) the solution if, and only if, the rate is 2."""
+    (path := tmp_path / "cubic.toml").write_text(
+        """
+        parameters = { rate = 1, w = "(1 + t)*sin(pi*x)" }
+        mesh = { box = [[0, 1]], cells = 16, coarse_cells = 8 }
+        method = { degree = 2, two_grid = true }
+        time.end = 1
+        [unknowns.u]
+        equation = "dt(u) = laplace(u) - rate*u^3 + sin(pi*x) + pi^2*w + 2*w^3"
+        initial = "sin(pi*x)"
+        boundary.all.value = 0
+        """
+    )
+    solvers, close = set(), Simulation.close
+    monkeypatch.setattr(
+        Simulation, "close", lambda s: solvers.add(s.report()["solver"]) or close(s)
+    )
+    times = np.linspace(0.2, 1, 5)
+    fit = ff.fit(path, {"t": times, "x": [0.5] * 5, "u": 1 + times}, "rate")
+    assert fit.values["rate"] == pytest.approx(2, rel=1e-3) and solvers == {"two-grid"}
 
 
 @pytest.mark.slow

@@ -60,6 +60,15 @@ def test_flags_read_a_quantity_and_the_band_is_that_of_regression(decay, capsys)
     assert curves["upper"] - curves["fitted"] == pytest.approx(margin, abs=0.02 * margin.max())
 
 
+def test_correlated_noise_widens_the_errors_with_no_wave_in_sight(decay):
+    times = np.linspace(0.2, 4, 20)
+    data = {"t": times, "x": np.exp(-0.8 * times) + np.resize([0.01, -0.01], 20)}
+    plain, stated = (ff.fit(decay, data, "k", noise=noise) for noise in (None, "correlated"))
+    widening = stated.summary["parameters"]["k"]["widening"]
+    assert stated.standard_errors["k"] == pytest.approx(widening * plain.standard_errors["k"])
+    assert widening > 1.1 and stated.values == plain.values and stated.notes == []
+
+
 @pytest.mark.slow
 def test_the_cost_does_not_grow_with_the_rows(decay, monkeypatch):
     calls = []

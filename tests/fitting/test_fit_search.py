@@ -8,6 +8,7 @@ from scipy import stats
 from fracfem import SolveError
 from fracfem.fitting.search.descent import minimise
 from fracfem.fitting.search.misfit import NOISE, FreeParameter, Misfit
+from fracfem.fitting.search.steps import secant_steps
 from fracfem.fitting.statistics import notes
 from fracfem.fitting.statistics.uncertainty import nested_p_value, uncertainty
 
@@ -134,6 +135,20 @@ def test_parameters_that_act_almost_alike_are_named():
 
     said = search(twins, twins(1, 1) + ERRORS, FreeParameter("a", 2), FreeParameter("b", 2))[2]
     assert "hardly tell a and b apart" in said
+
+
+def test_a_descent_without_setbacks_takes_differences_only_at_its_ends():
+    taken = []
+
+    def jacobian(x):
+        taken.append(x)
+        return np.column_stack([np.exp(x[0] - x[1] * T), -T * np.exp(x[0] - x[1] * T)])
+
+    def residuals(x):
+        return np.exp(x[0] - x[1] * T) - np.exp(0.2 - 0.1 * T)
+
+    x = secant_steps(residuals, jacobian, np.full(2, -np.inf), np.full(2, np.inf), 1e-5)
+    assert x == pytest.approx([0.2, 0.1], abs=1e-5) and len(taken) == 2
 
 
 def test_one_extra_parameter_has_the_chance_of_a_t_or_z_test():

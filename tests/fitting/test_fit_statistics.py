@@ -33,9 +33,9 @@ def fitted(model, times, values, free, kind="absolute", sigma=None, search=minim
     return misfit, search(misfit)
 
 
-def spread_of(best, times):
+def spread_of(best, times, is_assumed=False):
     series = [Series(0, "u", "t", {}, np.arange(len(times)), times)]
-    wave = find_wave(series, best.residuals, resolved(best.jacobian)[0])
+    wave = find_wave(series, best.residuals, resolved(best.jacobian)[0], is_assumed)
     return uncertainty(best.jacobian, best.residuals, best.scales, None, wave)
 
 
@@ -55,7 +55,7 @@ NOISES = {
 }
 
 
-def coverage(noise, count, repetitions):
+def coverage(noise, count, repetitions, is_assumed=False):
     """The shares of fits: that cover, that would unwidened, with the note, with either."""
     rng, times = np.random.default_rng(0), np.linspace(0.1, 8, count)
     free = FreeParameter("alpha", 0.7, 0, 2, is_order=True), FreeParameter("rate", 0.5)
@@ -63,9 +63,9 @@ def coverage(noise, count, repetitions):
     for _ in range(repetitions):
         values = stretched(times, **TRUTH) + 0.01 * NOISES[noise](rng, count)
         best = fitted(stretched, times, values, free, search=refit)[1]
-        spread = spread_of(best, times)
+        spread = spread_of(best, times, is_assumed)
         miss = abs(best.point - [*TRUTH.values()]) / (spread.quantile * spread.errors)
-        noted = np.full(2, spread.wave is not None)
+        noted = np.full(2, bool(spread.wave and spread.wave.is_significant))
         outcomes.append([miss <= 1, miss * spread.widening <= 1, noted, noted | (miss <= 1)])
     return np.mean(outcomes, axis=0).min(axis=1)
 
@@ -80,7 +80,7 @@ def test_a_wave_widens_the_intervals_until_they_cover():
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_intervals_cover_the_truth_or_the_note_is_given(noise, count, request):
     if (noise, count) == ("slow and white", 20):
-        request.applymarker(pytest.mark.xfail(reason="the fit absorbs a drift as long as the data"))
+        request.applymarker(pytest.mark.xfail(reason="no test tells this drift from white noise"))
     covered, unwidened, noted, either = coverage(noise, count, 200)
     print(f"\n{noise}, {count} rows: {covered=:.0%} {unwidened=:.0%} {noted=:.0%} {either=:.0%}")
     assert either >= 0.85
@@ -89,6 +89,15 @@ def test_the_intervals_cover_the_truth_or_the_note_is_given(noise, count, reques
     if noise == "independent":
         low, high = np.array(stats.binom.interval(0.999, 200, 0.05)) / 200
         assert low <= noted <= high and low <= 1 - covered <= high
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [20, 100])
+@pytest.mark.parametrize("noise", NOISES)
+def test_noise_that_is_stated_to_be_correlated_needs_no_test(noise, count):
+    covered, _, _, either = coverage(noise, count, 200, is_assumed=True)
+    print(f"\n{noise}, {count} rows, stated: {covered=:.0%} {either=:.0%}")
+    assert (either if noise in ("AR(1) 0.95", "cumulative") else covered) >= 0.85
 
 
 def test_a_long_series_is_widened_by_the_factor_of_its_mean():

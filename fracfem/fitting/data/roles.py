@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -43,6 +44,10 @@ class Observables:
     @property
     def roles(self) -> list[str]:
         return ["t", *self.coordinates, *self.names, *self.sigmas]
+
+    def is_averaged(self, name: str, coordinates: Collection[str]) -> bool:
+        """Whether values with these coordinates are compared with a mean over the domain."""
+        return name in self.unknowns and bool(self.axes) and not coordinates
 
 
 def check_roles(dataset: Dataset, observables: Observables) -> None:

@@ -1,7 +1,7 @@
 """Where and when the data were measured, checked against the problem."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,9 @@ class Sites:
 
     def only(self, kept: NDArray[np.bool_] | Indices) -> "Sites":
         return Sites(self.names[kept], self.times[kept], self.points[kept], self.datasets[kept])
+
+    def joined(self, other: "Sites") -> "Sites":
+        return Sites(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def has_point(self) -> NDArray[np.bool_]:

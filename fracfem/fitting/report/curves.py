@@ -27,22 +27,21 @@ type Columns = dict[str, NDArray[Any]]
 
 @dataclass(frozen=True)
 class Curves:
-    """What it takes to compute the curves, which costs a few solves and so waits until asked."""
+    """What it takes to compute the curves. Solves that `search` has not made wait until asked."""
 
     experiments: Sequence[Experiment]
-    sites: Sites
+    search: ForwardModel
+    samples: Sites | None
     axes: tuple[str, ...]
-    series: Sequence[Series]
     free: Sequence[FreeParameter]
     best: Minimum
     spread: Uncertainty
     classical: tuple[Mapping[str, float], StepTimes] | None  # its values and time grid
 
     def columns(self) -> Columns:
-        """`SAMPLES` rows for each series. Empty if a solve fails, as on a line across a hole."""
-        if max(np.unique([one.name for one in self.series], return_counts=True)[1]) > MOST_CURVES:
+        """A row for each sample. Empty if a solve fails, as on a line across a hole."""
+        if (sites := self.samples) is None:
             return {}
-        sites = self._between()
         columns: Columns = {"data": sites.datasets + 1} if sites.datasets.any() else {}
         columns["t"] = sites.times
         if sites.has_point.any():
@@ -51,28 +50,36 @@ class Curves:
             return columns | {"unknown": sites.names} | self._values(sites)
         return {}
 
-    def _between(self) -> Sites:
-        sites = self.sites.only(np.repeat([one.entries[0] for one in self.series], SAMPLES))
-        for number, one in enumerate(self.series):
-            values = (
-                sites.times if one.along == "t" else sites.points[:, self.axes.index(one.along)]
-            )
-            low, high = one.positions.min(), one.positions.max()
-            steps = np.linspace(low, high, SAMPLES)
-            if is_logarithmic(one.positions):
-                steps = np.geomspace(one.positions[one.positions > 0].min(), high, SAMPLES)
-            values[number * SAMPLES : (number + 1) * SAMPLES] = steps
-        return sites
-
     def _values(self, sites: Sites) -> Columns:
         """The band is the linearised one: the covariance, taken through the sensitivities."""
         forward, best = ForwardModel(self.experiments, sites), self.best
-        model = Misfit(forward, np.zeros(len(sites.times)), None, self.free)  # model less 0
-        fitted = forward(model.parameters(best.point))[0]
-        slopes = model.jacobian(best.point, best.grid, best.scales) / best.scales
+
+        def predict(
+            values: Mapping[str, float], grid: StepTimes | None = None, loose: bool = False
+        ) -> tuple[Array, StepTimes]:
+            return self.search.recall(values, grid, loose) or forward(values, grid, loose)
+
+        model = Misfit(predict, np.zeros(len(sites.times)), None, self.free)  # model less 0
+        slopes = model.jacobian(best.origin, best.grid, best.scales) / best.scales
+        fitted = predict(model.parameters(best.origin))[0] + slopes @ (best.point - best.origin)
         margin = self.spread.quantile * np.linalg.norm(slopes @ self.spread.root, axis=1)
         columns = {"fitted": fitted, "lower": fitted - margin, "upper": fitted + margin}
-        return columns | ({"classical": forward(*self.classical)[0]} if self.classical else {})
+        return columns | ({"classical": predict(*self.classical)[0]} if self.classical else {})
+
+
+def sample_sites(sites: Sites, series: Sequence[Series], axes: tuple[str, ...]) -> Sites | None:
+    """`SAMPLES` sites along each series. None for scattered data, which lie on no curves."""
+    if max(np.unique([one.name for one in series], return_counts=True)[1]) > MOST_CURVES:
+        return None
+    samples = sites.only(np.repeat([one.entries[0] for one in series], SAMPLES))
+    for number, one in enumerate(series):
+        values = samples.times if one.along == "t" else samples.points[:, axes.index(one.along)]
+        low, high = one.positions.min(), one.positions.max()
+        steps = np.linspace(low, high, SAMPLES)
+        if is_logarithmic(one.positions):
+            steps = np.geomspace(one.positions[one.positions > 0].min(), high, SAMPLES)
+        values[number * SAMPLES : (number + 1) * SAMPLES] = steps
+    return samples
 
 
 def is_logarithmic(positions: Array) -> bool:

@@ -21,23 +21,21 @@ NAMES = (SUMMARY, PICTURE, PROBLEM, RESIDUALS, CURVES, COPIES)
 
 def write(fit: Fit, folder: Folder) -> None:
     """Replace the results in the folder. Collective."""
-    from fracfem.results.plots.canvas import png
-
-    figure, contents = fit.plot(), {}
+    curves, contents = fit.curves, {}
     with together(folder.comm):
-        if figure is not None:  # read before the folder is cleared: the mesh may be in it
-            contents = _copies(fit) | {PICTURE: png(figure)}
-    folder.clear()
+        if picture := fit._repr_png_():  # on rank 0
+            contents = _copies(fit) | {PICTURE: picture}
+    folder.clear()  # only now, since the copies may come from it
     with together(folder.comm):
-        if figure is None:
+        if not contents:
             return
         try:
             for name, data in contents.items():
                 (folder.path / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder.path / name).write_bytes(data)
             write_text(folder.path / RESIDUALS, _csv(fit.residuals))
-            if fit.curves:
-                write_text(folder.path / CURVES, _csv(fit.curves))
+            if curves:
+                write_text(folder.path / CURVES, _csv(curves))
             write_text(folder.path / PROBLEM, _problem(fit))
             summary = strict({"format": 1, **fit.summary, "versions": versions()})
             write_text(folder.path / SUMMARY, json.dumps(summary, indent=2) + "\n")

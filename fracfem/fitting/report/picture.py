@@ -1,22 +1,27 @@
 """The picture of a fit: for each thing measured, data and curves above and residuals below."""
 
+import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogFormatter
 from matplotlib.typing import ColorType
 
 from fracfem.base.parallel import Array
 from fracfem.fitting.data.measurements import Indices, Measurements
+from fracfem.fitting.data.roles import Observables
 from fracfem.fitting.data.series import Series
 from fracfem.fitting.report.curves import MOST_CURVES, SAMPLES, Columns, is_logarithmic
 from fracfem.fitting.search.misfit import listed
-from fracfem.results.plots.canvas import new_figure, plain, set_title
+from fracfem.results.plots.canvas import DPI, drawing, plain, set_title
 from fracfem.results.storage.files import JsonTable
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -25,18 +30,27 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _BAND: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
 _POINTS: dict[str, Any] = {"marker": "o", "markersize": 3.5, "linestyle": ""}
+# In inches. The layout is fixed, since an automatic one takes as long as the drawing.
+_PANEL, _HEIGHT, _LEFT, _RIGHT, _BELOW, _ABOVE, _TITLE_LINE = 5.5, 5.7, 1.0, 0.25, 0.55, 0.22, 0.2
 
 
 def fit_figure(
-    summary: JsonTable, data: Measurements, series: Sequence[Series], fit: Columns, curves: Columns
+    summary: JsonTable,
+    data: Measurements,
+    series: Sequence[Series],
+    known: Observables,
+    fit: Columns,
+    curves: Columns,
 ) -> Figure:
     """`fit` and `curves` are the columns of residuals.csv and curves.csv."""
     panels: dict[tuple[str, str], dict[int, Series]] = {}
     for number, one in enumerate(series):
         label = _label(one.name, data.units)
-        is_mean = "MEAN" in summary["compared"][data.curve_index[one.entries[0]]]
+        curve = data.curves[data.curve_index[one.entries[0]]]
+        is_mean = known.is_averaged(one.name, curve.coordinates)
         panels.setdefault(("mean of " * is_mean + label, one.along), {})[number] = one
-    figure = new_figure(2 + 5 * len(panels), 5.6)
+    title = ",   ".join(_estimate(*item) for item in summary["parameters"].items())
+    figure = _new_figure(len(panels), title)
     axes = figure.subplots(2, len(panels), sharex="col", squeeze=False, height_ratios=[3, 1])
     kind = summary["residual"]["kind"]
     residuals, residual_label = _residuals(fit, kind)
@@ -53,10 +67,33 @@ def fit_figure(
         if kind != "absolute" and (values := data.values[entries]).min() > 0:
             above.set_ylim(values.min() / 2, values.max() * 2)
             above.set_yscale("log")
+            _label_in_decimals(above.yaxis)
         above.set_ylabel(label)
         below.set_ylabel(residual_label)
         below.axhline(0, color="grey", linewidth=0.8)
-    set_title(figure, ",   ".join(_estimate(*item) for item in summary["parameters"].items()))
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    with io.BytesIO() as stream, drawing():
+        figure.savefig(stream, format="png", dpi=DPI)
+        return stream.getvalue()
+
+
+def _new_figure(panels: int, title: str) -> Figure:
+    width = panels * (_LEFT + _PANEL) + _RIGHT
+    figure = Figure(figsize=(width, _HEIGHT), dpi=DPI)
+    FigureCanvasAgg(figure)
+    set_title(figure, title)
+    above = _ABOVE + _TITLE_LINE * len(figure.get_suptitle().splitlines())
+    figure.subplots_adjust(
+        left=_LEFT / width,
+        right=1 - _RIGHT / width,
+        bottom=_BELOW / _HEIGHT,
+        top=1 - above / _HEIGHT,
+        wspace=_LEFT / _PANEL,
+        hspace=0.08,
+    )
     return figure
 
 
@@ -124,6 +161,14 @@ def _scale(axes: Axes, positions: Array) -> None:
     else:
         axes.set_xscale("symlog", linthresh=least, linscale=0.3)
         axes.set_xlim(-0.3 * least, 1.3 * positions.max())
+    _label_in_decimals(axes.xaxis)
+
+
+def _label_in_decimals(axis: Axis) -> None:
+    """For a logarithmic axis, whose powers of ten are slow to typeset."""
+    axis.set_major_formatter("{x:g}")
+    if axis.get_scale() == "log":
+        axis.set_minor_formatter(LogFormatter())
 
 
 def _label(name: str, units: Mapping[str, str]) -> str:

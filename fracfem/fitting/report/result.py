@@ -1,11 +1,15 @@
 """What a fit gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from fracfem._startup import no_garbage_collection
 from fracfem.base.parallel import Array
 from fracfem.fitting.data.measurements import Measurements
+from fracfem.fitting.data.series import Series
+from fracfem.fitting.data.sites import observables
 from fracfem.fitting.report.curves import Columns, Curves
 from fracfem.fitting.report.summary import report
 from fracfem.reader.model import Model
@@ -22,6 +26,7 @@ class Fit:
     summary: JsonTable
     model: Model
     _data: Measurements
+    _series: Sequence[Series]
     _fitted: Array
     _classical: Array | None
     _curves: Curves
@@ -63,14 +68,18 @@ class Fit:
         curves = self.curves
         if self.model.comm.rank:
             return None
-        from fracfem.fitting.report.picture import fit_figure
+        with no_garbage_collection():
+            from fracfem.fitting.report.picture import fit_figure
 
-        return fit_figure(self.summary, self._data, self._curves.series, self.residuals, curves)
+        known = observables(self.model)
+        return fit_figure(self.summary, self._data, self._series, known, self.residuals, curves)
 
     def _repr_png_(self) -> bytes | None:
-        from fracfem.results.plots.canvas import png
+        if (figure := self.plot()) is None:
+            return None
+        from fracfem.fitting.report.picture import png
 
-        return None if (figure := self.plot()) is None else png(figure)
+        return png(figure)
 
     def __repr__(self) -> str:
         return "\n".join([*self.summary["compared"], "", *report(self.summary)])

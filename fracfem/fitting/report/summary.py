@@ -24,7 +24,7 @@ def compared(model: Model, curve: Curve, datasets: Sequence[Dataset]) -> str:
         what = f"the quantity {name} = {model.document['output']['quantities'][name]}"
     elif curve.coordinates:
         what = f"{name} at {', '.join(_extent(*item) for item in curve.coordinates.items())}"
-    elif known.axes:
+    elif known.is_averaged(name, curve.coordinates):
         measure = model.problem.coordinates.replace("cartesian", "Cartesian")
         what = f"the MEAN of {name} over the domain ({measure} measure), as no point is given"
     else:

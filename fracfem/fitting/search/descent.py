@@ -10,7 +10,7 @@ from fracfem.base.errors import FracfemError
 from fracfem.base.parallel import Array
 from fracfem.fitting.search.misfit import Misfit, StepTimes
 from fracfem.fitting.search.polish import Minimum, correct, polish
-from fracfem.fitting.search.steps import least_squares
+from fracfem.fitting.search.steps import secant_steps
 
 _DECADES = 16  # the most that the scan moves a parameter in one walk
 _PLATEAU, _GAIN = 1.01, 0.9  # a walk goes on below this ratio of the costs, and counts below this
@@ -146,5 +146,5 @@ def _descend(misfit: Misfit, start: Array) -> Valley:
     grids: list[tuple[Array, StepTimes]] = []
     if np.isnan(residuals(np.zeros(len(start)))).any():
         raise misfit.failure_at(start)
-    x = least_squares(residuals, jacobian, to_x(misfit.low), to_x(misfit.high), _LAST_STEP)
+    x = secant_steps(residuals, jacobian, to_x(misfit.low), to_x(misfit.high), _LAST_STEP)
     return to_point(x), grid_near(x)

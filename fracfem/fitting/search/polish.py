@@ -6,7 +6,7 @@ import numpy as np
 
 from fracfem.base.parallel import Array
 from fracfem.fitting.search.misfit import NOISE, Misfit, StepTimes
-from fracfem.fitting.search.steps import least_squares
+from fracfem.fitting.search.steps import trust_region
 from fracfem.fitting.statistics.uncertainty import resolved
 
 LINEAR_RANGE = 1e-3  # of a parameter's scale: over it the model is linear to the solver's tolerance
@@ -23,9 +23,13 @@ _LONGEST_LINEAR_STEP, _LINEAR_ERROR = 0.01, 0.02
 
 @dataclass(frozen=True)
 class Minimum:
-    """`residuals` and `jacobian` are as `Misfit` gives them, the latter on the time `grid`."""
+    """`residuals` and `jacobian` are as `Misfit` gives them, the latter on the time `grid`.
+
+    The last solves were at `origin`, from which a short step of the linear model leads to `point`.
+    """
 
     point: Array
+    origin: Array
     residuals: Array
     jacobian: Array
     scales: Array
@@ -45,7 +49,7 @@ def correct(misfit: Misfit, point: Array, grid: StepTimes) -> Minimum | None:
         residuals, scales = misfit.solve(point)[0], misfit.scales(point, grid)
         jacobian = misfit.jacobian(point, grid, scales)
         step, _, _, singular = np.linalg.lstsq(jacobian, -residuals)
-        length, point = np.abs(step).max(), point + scales * step
+        length, origin, point = np.abs(step).max(), point, point + scales * step
         room = np.minimum(point - misfit.low, misfit.high - point) / scales
         if (
             singular.min() < _WELL_CONDITIONED * max(1, singular.max())
@@ -58,7 +62,8 @@ def correct(misfit: Misfit, point: Array, grid: StepTimes) -> Minimum | None:
         noise = np.linalg.norm(residuals) / np.sqrt(len(residuals))
         reach = min(np.sqrt(_LINEAR_ERROR * noise / singular.max()), _LONGEST_LINEAR_STEP)
         if length < max(reach, LINEAR_RANGE):
-            return Minimum(point, residuals, jacobian, scales, grid, [None] * len(point), True)
+            on_bound: list[str | None] = [None] * len(point)
+            return Minimum(point, origin, residuals, jacobian, scales, grid, on_bound, True)
     return None
 
 
@@ -87,7 +92,7 @@ def polish(misfit: Misfit, point: Array) -> Minimum:
         converged = bool(gain <= (1 if stalled else 0.05) * spread + floor)
         if converged or stalled:
             break
-    return Minimum(point, residuals, jacobian, scales, grid, on_bound, converged)
+    return Minimum(point, point, residuals, jacobian, scales, grid, on_bound, converged)
 
 
 def _on_grid(misfit: Misfit, start: Array, grid: StepTimes, scales: Array) -> Array:
@@ -97,7 +102,7 @@ def _on_grid(misfit: Misfit, start: Array, grid: StepTimes, scales: Array) -> Ar
     def to_point(x: Array) -> Array:
         return np.clip(start + scales * x, misfit.low, misfit.high)
 
-    x = least_squares(
+    x = trust_region(
         lambda x: misfit.replay(to_point(x), grid),
         lambda x: misfit.jacobian(to_point(x), grid, scales),
         (misfit.low - start) / scales,

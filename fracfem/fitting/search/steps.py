@@ -1,4 +1,4 @@
-"""SciPy's bounded least squares, for a model whose every evaluation is a solve."""
+"""Bounded least squares from x = 0, for a model whose every evaluation is a solve."""
 
 from collections.abc import Callable
 
@@ -6,24 +6,54 @@ import numpy as np
 
 from fracfem.base.parallel import Array
 
+_TRUSTED_GAIN = 0.25  # of the gain that the linear model predicts, as in a trust-region method
+_SECANT_STEPS = 20
 _LEAST_GAIN = 1e-4  # of the sum of squares: a step that gains less ends a descent
 # A combination is idle if its sensitivities are this near to dependent, unlike one that is merely
 # weak, and its effect beside the largest is within the error of forward differences.
 _DEPENDENT, _NO_EFFECT = 1e-2, 2e-4
+
+type Function = Callable[[Array], Array]
 
 
 class _Arrived(Exception):
     """Ends the descent, which would spend solves on a step that is known to be the last."""
 
 
-def least_squares(
-    residuals: Callable[[Array], Array],
-    jacobian: Callable[[Array], Array],
-    low: Array,
-    high: Array,
-    precision: float,
+def secant_steps(
+    residuals: Function, jacobian: Function, low: Array, high: Array, precision: float
 ) -> Array:
-    """From x = 0, until a step is below `precision`. A residual of NaN makes the step shorter."""
+    """Gauss-Newton steps of length 1 at most, with Broyden's update in place of new differences.
+
+    Differences confirm the end. Where a step fails even with them, `trust_region` takes over.
+    """
+    x = np.zeros(len(low))
+    here, matrix, is_fresh = residuals(x), jacobian(x), True
+    for _ in range(_SECANT_STEPS):
+        step = _gauss_newton_step(matrix, here)
+        step /= max(1, np.linalg.norm(step))
+        has_arrived = np.abs(step).max() < precision
+        if not has_arrived and (low < x + step).all() and (x + step < high).all():
+            expected, there = here + matrix @ step, residuals(x + step)
+            if here @ here - there @ there > _TRUSTED_GAIN * (here @ here - expected @ expected):
+                matrix = matrix + np.outer(there - expected, step) / (step @ step)
+                x, here, is_fresh = x + step, there, False
+                continue
+        if not is_fresh:
+            matrix, is_fresh = jacobian(x), True
+        elif has_arrived:
+            return x
+        else:
+            break
+    return x + trust_region(
+        lambda y: residuals(x + y), lambda y: jacobian(x + y), low - x, high - x, precision
+    )
+
+
+def trust_region(
+    residuals: Function, jacobian: Function, low: Array, high: Array, precision: float
+) -> Array:
+    """SciPy's method, until a step is below `precision`. A NaN makes the step shorter."""
     from scipy import optimize
 
     # SciPy's first trust region and its test of the step are relative to x, so x is shifted by 1.
@@ -31,10 +61,10 @@ def least_squares(
         return np.append(residuals(shifted - 1), np.zeros(len(low)))
 
     def slopes(shifted: Array) -> Array:
-        matrix = _anchored(jacobian(shifted - 1))
-        if np.abs(np.linalg.lstsq(matrix, padded(shifted))[0]).max() < precision:
-            raise _Arrived(shifted - 1)
-        return matrix
+        matrix = jacobian(x := shifted - 1)
+        if np.abs(_gauss_newton_step(matrix, residuals(x))).max() < precision:
+            raise _Arrived(x)
+        return _anchored(matrix)
 
     try:
         result = optimize.least_squares(
@@ -50,6 +80,11 @@ def least_squares(
     except _Arrived as arrival:
         return arrival.args[0]
     return result.x - 1
+
+
+def _gauss_newton_step(jacobian: Array, residuals: Array) -> Array:
+    matrix = _anchored(jacobian)
+    return np.linalg.lstsq(matrix, np.pad(-residuals, (0, len(matrix) - len(residuals))))[0]
 
 
 def _anchored(jacobian: Array) -> Array:

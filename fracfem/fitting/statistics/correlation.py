@@ -29,6 +29,7 @@ class Wave:
 
     autocorrelation: float
     covariance: Array
+    is_significant: bool
 
 
 class _Chain:
@@ -60,17 +61,24 @@ class _Chain:
         return solution, np.log(pivots).sum() + self.linked.sum() * np.log(scale)
 
 
-def find_wave(series: Sequence[Series], residuals: Array, basis: Array) -> Wave | None:
-    """None if the residuals may be independent. `basis` is an orthonormal one of the Jacobian."""
+def find_wave(
+    series: Sequence[Series], residuals: Array, basis: Array, is_assumed: bool = False
+) -> Wave | None:
+    """None if the residuals may be independent, unless a correlation `is_assumed`.
+
+    `basis` is an orthonormal one of the Jacobian.
+    """
     chain = _Chain(series, len(residuals))
     if min(chain.linked.sum(), chain.size - basis.shape[1]) < _FEWEST_PAIRS:
         return None
     columns, triangle = np.linalg.qr(chain.merged(np.column_stack([basis, residuals])))
-    if not (triangle[-1, -1] and _is_correlated(chain, columns)):
+    if not triangle[-1, -1] or not (
+        (is_significant := _is_correlated(chain, columns)) or is_assumed
+    ):
         return None
     change, wave = triangle[:-1, :-1] * triangle[-1, -1], columns[:, -1]
     covariance = change.T @ _mean_covariance(chain, columns) @ change
-    return Wave(float(chain.linked @ (wave[1:] * wave[:-1])), covariance)
+    return Wave(float(chain.linked @ (wave[1:] * wave[:-1])), covariance, is_significant)
 
 
 def _is_correlated(chain: _Chain, columns: Array) -> bool:

@@ -66,8 +66,8 @@ def about_data(model: Model, data: Measurements, kind: str) -> Iterator[str]:
     if data.sigma is None and kind == "absolute" and len(names := np.unique(data.names)) > 1:
         yield f"without sigma, {' and '.join(names)} are taken to have the same noise"
     known = observables(model)
-    for curve in data.curves if known.axes and model.options["output"].get("probes") else ():
-        if curve.name in known.unknowns and not curve.coordinates:
+    for curve in data.curves if model.options["output"].get("probes") else ():
+        if known.is_averaged(curve.name, curve.coordinates):
             yield (
                 f"{curve.source} is compared with the mean of {curve.name}, and not with "
                 f"output.probes: for a point, give at = {{ {known.axes[0]} = ... }} or --at"
@@ -94,7 +94,7 @@ def about_quality(data: Measurements, fitted: Array, kind: str) -> Iterator[str]
 
 
 def about_wave(spread: Uncertainty) -> Iterator[str]:
-    if spread.wave:
+    if spread.wave and spread.wave.is_significant:
         low, high = (f"{factor:.1f}" for factor in (spread.widening.min(), spread.widening.max()))
         factor = low if low == high else f"{low} to {high}"
         yield (

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.base.parallel import Array
 from fracfem.fitting.statistics.correlation import Wave
@@ -41,7 +42,6 @@ def uncertainty(
     jacobian: Array, residuals: Array, scales: Array, spread: float | None, wave: Wave | None = None
 ) -> Uncertainty:
     """`spread` is the standard deviation of a residual; None estimates it from the residuals."""
-    from scipy.sparse.csgraph import connected_components
     from scipy.special import ndtri, stdtrit
 
     left, singular, right = resolved(jacobian)
@@ -58,9 +58,7 @@ def uncertainty(
     null = np.eye(len(scales)) - right.T @ right  # the projector on what has no effect
     idle = np.linalg.norm(jacobian, axis=0) <= RESOLUTION
     lost = idle | (np.diag(null) > _IN_NULL_SPACE)
-    tied = lost & ~idle
-    _, labels = connected_components((np.abs(null) > _IN_NULL_SPACE) & np.outer(tied, tied))
-    groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[tied])]
+    groups = _groups(null, tied) if (tied := lost & ~idle).any() else []
 
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = np.where(
@@ -83,6 +81,14 @@ def uncertainty(
         wave=wave,
         widening=np.divide(lengths, narrow, out=np.ones(len(scales)), where=~lost),
     )
+
+
+def _groups(null: Array, tied: NDArray[np.bool_]) -> list[list[int]]:
+    """The `tied` parameters, in groups that the projector `null` connects."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, labels = connected_components((np.abs(null) > _IN_NULL_SPACE) & np.outer(tied, tied))
+    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[tied])]
 
 
 def nested_p_value(restricted: float, full: float, extra: int, freedom: int, known: bool) -> float:
