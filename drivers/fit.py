@@ -40,17 +40,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--sheet", metavar="TITLE", help="the sheet of a workbook")
     parser.add_argument("--residuals", metavar="KIND", help="absolute (default), relative or log")
     parser.add_argument("--intervals", metavar="KIND", help="linear (default), or profile as well")
-    parser.add_argument("--noise", metavar="KIND", help="auto (default), or correlated for a drift")
     add_out(parser, "results/NAME-fit")
 
 
 def run(arguments: Namespace) -> int:
     from fracfem.fitting.fit import carry_out
-    from fracfem.fitting.plan import CHOICES, read_plan
+    from fracfem.fitting.plan import read_plan
     from fracfem.fitting.report.summary import report
 
     model, out = load_model(arguments), out_folder(arguments, "-fit")
-    keys = {key: getattr(arguments, key) for key in ("free", *CHOICES)}
+    keys = {key: getattr(arguments, key) for key in ("free", "residuals", "intervals")}
     plan = read_plan(model, arguments.data, **keys)
     plan = replace(plan, datasets=[_with_flags(dataset, arguments) for dataset in plan.datasets])
     result = carry_out(model, plan, out, arguments.overwrite, progress=True, announce=say)
