@@ -9,6 +9,7 @@ from fracfem.drivers.common import say
 from fracfem.results.archive import PICTURE
 from fracfem.results.solution import Solution, Stopped
 from fracfem.results.storage.files import JsonTable
+from fracfem.results.summary import has_mesh
 
 _MOST_PROBES = 8
 
@@ -69,7 +70,7 @@ def _report(summary: JsonTable) -> Iterator[str]:
 
 
 def _accuracy(summary: JsonTable) -> Iterator[str]:
-    kinds, is_missing = ("time", "space") if "mesh" in summary["problem"] else ("time",), False
+    kinds, is_missing = ("time", "space") if has_mesh(summary) else ("time",), False
     for name, errors in summary["accuracy"].items():
         if name in summary["errors"] and errors["time"] is None and errors["space"] is None:
             continue

@@ -85,9 +85,10 @@ class MeshFile:
 
 def geometry(mesh: Document, two_grid: bool, folder: Path) -> Box | MeshFile:
     if "file" in mesh:
-        path = folder / mesh["file"].replace("\\", "/")
-        facets = folder / mesh["facets"].replace("\\", "/") if "facets" in mesh else None
-        return MeshFile(path, mesh.get("refine", 0), two_grid, facets, _periodic(mesh))
+        facets = folder / mesh["facets"] if "facets" in mesh else None
+        return MeshFile(
+            folder / mesh["file"], mesh.get("refine", 0), two_grid, facets, _periodic(mesh)
+        )
     if "box" not in mesh or "cells" not in mesh:
         raise InputError(
             f"mesh.{'cells' if 'box' in mesh else 'box'} is missing: [mesh] needs a box and its "

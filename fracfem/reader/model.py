@@ -24,7 +24,7 @@ from fracfem.reader.data import checks
 from fracfem.reader.data.section import DataSection, retire_displaced_sources
 from fracfem.reader.document import conflicts, schema
 from fracfem.reader.document.contents import Document, overridden, read, without_removed
-from fracfem.reader.document.values import tidied
+from fracfem.reader.document.values import with_constants_evaluated
 from fracfem.reader.equations.completion import complete
 from fracfem.reader.equations.description import describe
 from fracfem.reader.equations.discretisation import Discretisation
@@ -119,6 +119,7 @@ class Model:
         self._written, changed = overridden(document, overrides or {})
         self._written = written = without_removed(self._written)
         schema.check_keys(written)
+        schema.normalise_formulas(written)
         retire_displaced_sources(written.get("data", {}), changed)
         numbers, read_before = (
             Scope(written.get("parameters", {})),
@@ -139,7 +140,7 @@ class Model:
         used = numbers.used | constants.used | self._read_equations()
         _refuse_new_unused(document.get("parameters"), written.get("parameters", {}), used)
 
-        self.document, self.files = tidied(written, self.options), {}
+        self.document, self.files = with_constants_evaluated(written, self.options), {}
         self.fit_keys = self.document.pop("fit", {})  # no part of a run, so no resume depends on it
         if isinstance(self._geometry, geometry.MeshFile):
             keys, self.files = self._geometry.copies()

@@ -168,3 +168,11 @@ def test_a_saved_field_as_initial_value_in_python(tmp_path):
         exact=lambda x: x[0] ** 4,
     )
     assert ff.solve(problem, 1.0, steps=1).errors["u"]["l2"] < 1e-9
+
+
+def test_a_path_may_have_backslashes(tmp_path):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs" / "k.csv").write_text("0,1\n1,3\n")
+    loaded = model({"data.k.file": f"{tmp_path}\\logs\\k.csv"}, initial="k(0.5)")
+    assert loaded.problem.initial == 2
+    assert loaded.files == {"data/k/k.csv": tmp_path / "logs" / "k.csv"}

@@ -170,6 +170,9 @@ MADE = {U + "manufactured": "(1 + t)*x"}
         (MADE | {E: "caputo(u, 1.5) = 0", U + "initial_rate": 0}, "initial_rate contradicts"),
         (MADE | {E: "dt(u) = w", "unknowns.w.equation": "dt(w) = u"}, "give w a manufactured"),
         ({E: "caputo(u, 0.5) - laplace(u)"}, "left = right"),
+        ({E: "caputo(u, delta(x - 0.5)) = laplace(u)"}, "can vary only with"),
+        ({U + "boundary.left.flux": "caputo(u, 0.5 + normal/4)"}, "can vary only with"),
+        ({"parameters.T": [1, 2], "time.end": "T"}, "parameters.T: a number is needed"),
         ({E: "dt(u) = -u", U + "boundary.left.flux": 1}, "no flux"),
         ({E: "dt(u) = -laplace(laplace(u))"}, "add an unknown"),
         ({E: "dt(u) = sin(laplace(u))"}, "add an unknown"),
@@ -197,6 +200,12 @@ MADE = {U + "manufactured": "(1 + t)*x"}
 def test_refused_problem(keys, words):
     with pytest.raises(ff.InputError, match=words):
         model(keys)
+
+
+@pytest.mark.parametrize("parameters", [{"w": "u", "g": "w_x"}, {"g": "w_x", "w": "u"}])
+def test_a_subscript_on_a_parameter_that_names_an_unknown(parameters):
+    found = model({"parameters": parameters}, equation="dt(u) + g = u_xx")
+    assert found.explain() == model(equation="dt(u) + u_x = u_xx").explain()
 
 
 def test_backward_diffusion_is_pointed_out():
@@ -292,6 +301,12 @@ def test_default_coarse_mesh(cells, coarse):
 def test_the_document_does_not_take_an_unknown_e_for_the_constant():
     keys = {"unknowns.e.equation": "dt(e) = -k", "parameters": {"k": "2*e", "half": "1/2"}}
     assert model(keys).document["parameters"] == {"k": "2*e", "half": 0.5}
+
+
+def test_the_document_does_not_take_a_table_for_the_function_of_its_name():
+    keys = {"data.gamma.points": [[0, 5], [3, 5]], "parameters.a": "gamma(2)"}
+    saved = model(keys, initial="a").document
+    assert from_document(saved, ".").problem.initial == 5
 
 
 def test_order_ranges():

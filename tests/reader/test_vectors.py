@@ -1,6 +1,7 @@
 """Solids in problem files and in Python, against closed forms and Laplace inversion."""
 
 import math
+import re
 
 from mpi4py import MPI
 
@@ -12,6 +13,8 @@ from dolfinx.mesh import create_unit_square
 from materials import ROLLERS, SOLID, TWO_STEPS, changed
 
 import fracfem as ff
+from fracfem.reader.document.contents import loads
+from fracfem.reader.model import from_document
 
 slow = pytest.mark.slow
 PULLED = ROLLERS | {"right": {"flux": "[1, 0]"}}
@@ -187,6 +190,31 @@ def test_a_block_in_python():
         block(held=1)
 
 
+LISTS = """
+parameters = { K = [[2, 0], [0, 1/2]], b = [1, -1e-5] }
+mesh = { box = [[0, 1], [0, 1]], cells = 2 }
+time.end = 1
+[unknowns.u]
+equation = "dt(dt(u)) = div(K*grad(u)) + b"
+vector = true
+initial = [-y, max(x, 0.5)]
+initial_rate = [0, 1]
+exact = [t, 0]
+boundary.left.value = [1, 0]
+boundary.right.flux = [sin(pi*y), -u[1]]
+"""
+
+
+def test_a_vector_needs_no_quotes():
+    quoted = re.sub(
+        r"(K =|b =|initial\w* =|exact =|value =|flux =) (\[.*?\])(?=, b| }|\n)", r'\1 "\2"', LISTS
+    )
+    assert quoted.count('"[') == 7
+    bare, expected = (from_document(loads(text, "file"), ".") for text in (LISTS, quoted))
+    assert bare.explain() == expected.explain()
+    assert bare.document["unknowns"] == expected.document["unknowns"]
+
+
 @pytest.mark.parametrize(
     ("boundary", "motion"),
     [
@@ -203,6 +231,10 @@ def test_a_free_body_is_named(boundary, motion):
     ("keys", "words"),
     [
         ({"unknowns.u.initial": "x"}, "initial: a vector is needed"),
+        ({"unknowns.u.initial": [1, 0, 0]}, "initial: .*does not fit a 2D mesh"),
+        ({"unknowns.u.initial": ["1,5"]}, r"initial: .*write 1\.5"),
+        ({"unknowns.u.initial": [True, 0]}, "initial: a number or a formula"),
+        ({"unknowns.u.boundary.top.value_x": [1, 0]}, "value_x: a scalar is needed"),
         ({"unknowns.u.equation": "dt(u[0]) = 1"}, "a vector is needed, and the sides are a scalar"),
         ({"unknowns.u.vector": "maybe"}, "vector: true or false"),
         ({"unknowns.u.degree": 0}, "degree: a whole number"),

@@ -56,7 +56,9 @@ class DataSection:
 
     def _entry(self, name: str, keys: Document) -> Tabulated | SavedField:
         readers: dict[str, values.Reader] = {
-            **dict.fromkeys(("file", "result", "unknown"), values.text),
+            "file": values.path,
+            "result": values.path,
+            "unknown": values.text,
             "between": values.choice(*tabulated.BETWEEN),
             "outside": values.choice(*tabulated.OUTSIDE),
             "columns": values.list_of(_label_or_number, '["time", "head"] or [1, 3]'),
@@ -85,7 +87,7 @@ class DataSection:
             return
         self.tables[name] = entry
         if "file" in keys:
-            path = self._folder / keys["file"].strip()
+            path = self._folder / values.path(keys["file"], self._constants)
             keys["file"] = f"data/{name}/{path.name}"
             self.files[keys["file"]] = path
 

@@ -25,8 +25,8 @@ SECTIONS: dict[str, dict[str, Reader]] = {
         "coarse_cells": one_or_list(whole(1), whole(1)),
         "grading": one_or_list(values.number, values.number),
         "periodic": values.boolean_or_list(choice("x", "y", "z", "r")),
-        "file": values.text,
-        "facets": values.text,
+        "file": values.path,
+        "facets": values.path,
         "refine": whole(0),
         "tolerance": lambda value, scope: checked_tolerance(values.number(value, scope)),
         "coordinates": choice(*RADIAL_POWER),
@@ -71,7 +71,7 @@ _TOP = ("format", "title", "parameters", "unknowns", "data", "fit", *SECTIONS)
 
 
 def check_keys(document: Document) -> None:
-    """Refuse unknown and missing keys, and formulas that are neither text nor a number."""
+    """Refuse unknown and missing keys."""
     if (version := document.get("format", FORMAT)) not in (FORMAT, str(FORMAT)):
         raise InputError(f"format: this fracfem reads format {FORMAT}, not {shown(version)}")
     parameters = _table("parameters", document.get("parameters", {}))
@@ -81,11 +81,6 @@ def check_keys(document: Document) -> None:
     _table("", document, _TOP, elsewhere)
     for section, keys in SECTIONS.items():
         _table(section, document.get(section, {}), keys, elsewhere)
-    for name, value in parameters.items():
-        entries = value.values() if isinstance(value, dict) else [value]
-        with located(f"parameters.{name}"):
-            for entry in entries:
-                values.formula(entry)
     for name, entry in _table("data", document.get("data", {})).items():
         if name in _DATA and not isinstance(entry, dict):
             raise InputError(f"data.{name}: name the table in the heading, as in [data.inlet]")
@@ -104,16 +99,11 @@ def _check_unknown(key: str, unknown: Any, elsewhere: list[str]) -> None:
     _table(key, unknown, (*FORMULAS, "boundary", *_ELEMENT), elsewhere)
     if not isinstance(unknown.get("equation"), str):
         raise InputError(f'{key}.equation is missing: give it as text, "left = right"')
-    formulas = {name: unknown[name] for name in FORMULAS if name in unknown}
     for part, condition in _table(f"{key}.boundary", unknown.get("boundary", {})).items():
         if not isinstance(condition, dict):
             part = "all" if part in _CONDITIONS else part
             raise InputError(f"{key}.boundary: write boundary.{part}.value or boundary.{part}.flux")
         _table(f"{key}.boundary.{part}", condition, _CONDITIONS)
-        formulas |= {f"boundary.{part}.{kind}": value for kind, value in condition.items()}
-    for name, value in formulas.items():
-        with located(f"{key}.{name}"):
-            values.formula(value)
 
 
 def _table(
@@ -131,6 +121,26 @@ def _table(
                 advice = f"The keys here are {', '.join(names)}."
             raise InputError(f"unknown key {prefix}{name[:60]}. {advice}")
     return value
+
+
+def normalise_formulas(document: Document) -> None:
+    """Make each formula of a parameter or an unknown text or a number, in place."""
+
+    def normalise(prefix: str, table: Document, names: Iterable[str]) -> None:
+        for name in names:
+            with located(f"{prefix}.{name}"):
+                table[name] = values.formula(table[name])
+
+    parameters = document.get("parameters", {})
+    for name, value in parameters.items():
+        if isinstance(value, dict):
+            normalise(f"parameters.{name}", value, value)
+        else:
+            normalise("parameters", parameters, [name])
+    for name, unknown in document["unknowns"].items():
+        normalise(f"unknowns.{name}", unknown, (key for key in FORMULAS if key in unknown))
+        for part, condition in unknown.get("boundary", {}).items():
+            normalise(f"unknowns.{name}.boundary.{part}", condition, condition)
 
 
 def read_elements(document: Document, scope: Scope) -> dict[str, Document]:

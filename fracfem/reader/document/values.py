@@ -9,27 +9,37 @@ from typing import Any
 
 from fracfem.base.errors import InputError
 from fracfem.base.messages import located, nearest, shown
-from fracfem.reader.document.contents import MAYBE_THOUSANDS
-from fracfem.reader.formulas.scope import Scope
+from fracfem.reader.document.contents import MAYBE_THOUSANDS, Document
+from fracfem.reader.formulas.scope import Formula, Scope
+from fracfem.reader.formulas.syntax import parse
 from fracfem.reader.formulas.tokens import canonical, tokenize
 
 type Reader = Callable[[Any, Scope], Any]
 
 
-def formula(value: object) -> str | float:
+def scalar_formula(value: object) -> Formula:
     """Return the value if it is text or a finite number, and refuse it otherwise."""
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, int | float):
-        advice = ' Put a vector in quotes: "[1, 0]".' * isinstance(value, list)
-        raise InputError(f"a number or a formula is needed, not {shown(value)}.{advice}")
+        raise InputError(f"a number or a formula is needed, not {shown(value)}")
     if not -1e308 <= value <= 1e308:
         raise InputError("a finite number is needed")
     return value
 
 
+def formula(value: object, rank: int = 2) -> Formula:
+    """As `scalar_formula`, but a list becomes the text of a vector, or at `rank` 2 of a matrix."""
+    if not (isinstance(value, list) and value and rank):
+        return scalar_formula(value)
+    entries = [str(formula(entry, rank - 1)) for entry in value]
+    for entry in entries:
+        parse(entry)  # so that the one entry "1,5" cannot become two
+    return f"[{', '.join(entries)}]"
+
+
 def number(value: object, scope: Scope) -> float:
-    return scope.number(formula(value))
+    return scope.number(scalar_formula(value))
 
 
 def whole(least: int, most: float = 1e18, advice: str = "") -> Reader:
@@ -52,6 +62,11 @@ def text(value: object, scope: Scope) -> str:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"text in quotes is needed, not {shown(value)}")
     return value.strip()
+
+
+def path(value: object, scope: Scope) -> str:
+    """A path with forward slashes, so that a file written on Windows works here."""
+    return text(value, scope).replace("\\", "/")
 
 
 def boolean(value: object, scope: Scope) -> bool:
@@ -97,12 +112,12 @@ def one_or_list(one: Reader, item: Reader) -> Reader:
     return read
 
 
-def formulas(value: object, scope: Scope) -> dict[str, str | float]:
+def formulas(value: object, scope: Scope) -> dict[str, Formula]:
     if not isinstance(value, dict):
         raise InputError(f'a table like {{ total = "integral(u)" }} is needed, not {shown(value)}')
     for name, entry in value.items():
         with located(name):
-            formula(entry)
+            scalar_formula(entry)
     return dict(value)
 
 
@@ -126,32 +141,35 @@ def flat_table(value: Any, scope: Scope) -> dict[str, Any]:
     return dict(value)
 
 
-def tidied(document: dict[str, Any], options: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """Return a copy with each value evaluated, except formulas that depend on a parameter."""
+def with_constants_evaluated(document: Document, options: dict[str, Document]) -> Document:
+    """A copy in which the parameters and `options` are plain values, where they can be.
+
+    A formula that refers to a parameter stays a formula, so that it follows an override.
+    """
     names = {canonical(name) for name in (*document.get("parameters", {}), *document["unknowns"])}
+    data = {canonical(name) for name in document.get("data", {})}
 
-    def follows(value: Any) -> bool:
+    def refers(value: object, to: set[str]) -> bool:
         if isinstance(value, list):
-            return any(map(follows, value))
-        return isinstance(value, str) and any(word in names for word in _words(value))
+            return any(refers(entry, to) for entry in value)
+        return isinstance(value, str) and not to.isdisjoint(_words(value))
 
-    def plain(value: Any) -> Any:
+    def evaluated(value: object) -> object:
         if isinstance(value, dict):
-            return {name: plain(entry) for name, entry in value.items()}
-        with suppress(InputError):
-            return (
-                Scope({}).number(value) if isinstance(value, str) and not follows(value) else value
-            )
+            return {name: evaluated(entry) for name, entry in value.items()}
+        if isinstance(value, str) and not refers(value, names | data):
+            with suppress(InputError):
+                return Scope({}).number(value)
         return value
 
     result = copy.deepcopy(document)
     if "parameters" in result:
-        result["parameters"] = plain(result["parameters"])
+        result["parameters"] = evaluated(result["parameters"])
     if "title" in result:
         result["title"] = str(result["title"])
     for section, table in options.items():
         for key, value in table.items():
-            if isinstance(value, str | bool) or not follows(result[section][key]):
+            if isinstance(value, str | bool) or not refers(result[section][key], names):
                 result[section][key] = copy.deepcopy(value)
     return result
 

@@ -169,6 +169,8 @@ class Resolver:
 
     def _list(self, node: Node) -> Value:
         items, dimension = self.alike(node, node.children), self.scope.dimension
+        if not dimension:
+            raise self.refuse(node, "a number is needed, and there is a list")
         if len(items) != dimension or np.ndim(items[0]) > 1:
             fault = f"a vector or matrix that does not fit a {dimension}D mesh"
             raise self.refuse(node, fault, comma_advice(self.text))

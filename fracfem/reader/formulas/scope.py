@@ -133,7 +133,8 @@ class Scope:
         except CycleError as error:
             circle = " -> ".join(error.args[1][::-1][:12])
             raise InputError(f"parameters are defined in a circle: {circle}") from None
-        for name in ordered:
+        # A subscript, as in w_x, may have had its stem resolved out of turn.
+        for name in filter(self._pending.__contains__, ordered):
             written, definition = self._pending.pop(name)
             with located(f"parameters.{written}"):
                 self._values[name] = self._define(written, definition)
@@ -178,7 +179,7 @@ class Scope:
         if np.ndim(value := self.tensors.as_vector(self.value(formula))) != 1:
             raise InputError(
                 f"a vector is needed, and {shown(formula)} is {shape_name(value)}. Write its "
-                f'components, as in "[{", ".join("abc"[: self.dimension])}]"'
+                f"components, as in [{', '.join('abc'[: self.dimension])}]"
             )
         return [self._given(entry, formula, is_flux) for entry in value]
 

@@ -8,6 +8,7 @@ from collections.abc import Container
 from fracfem.base.errors import InputError
 from fracfem.reader.formulas.calculus import derivative, linear_parts
 from fracfem.reader.formulas.expression import (
+    DELTA,
     DIVERGENCE,
     JUMP,
     KINK,
@@ -61,7 +62,7 @@ def checked(name: str, *arguments: Expr) -> Operator:
                     "constants. Put a factor of x or t outside, as in c*memory(u, exp(-lag))"
                 )
         elif name == "caputo" and argument.marks:
-            if argument.marks & {UNKNOWN, "order", "lag"}:
+            if argument.marks & {UNKNOWN, DELTA, "order", "lag", "normal"}:
                 raise InputError(f"{what} can vary only with x, y, z and t")
         elif argument.marks:
             raise InputError(f"{what} must be a constant; only the order of caputo may vary")
