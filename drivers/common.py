@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 
 def add_problem(parser: ArgumentParser) -> None:
-    """PROBLEM and --set, for `load_model`."""
+    """Add PROBLEM and --set, for `load_model`."""
     parser.add_argument("problem", metavar="PROBLEM", help="a problem file, or a shipped name")
     add_set(parser)
 
 
 def add_set(parser: ArgumentParser) -> None:
-    """--set, for `overrides`."""
+    """Add --set, for `overrides`."""
     parser.add_argument(
         "--set",
         action="append",
@@ -34,7 +34,7 @@ def add_set(parser: ArgumentParser) -> None:
 
 
 def add_out(parser: ArgumentParser, default: str = "results/NAME") -> None:
-    """--out and --overwrite. `default` is for the help only: without --out, `out` is None."""
+    """Add --out and --overwrite. `default` is for the help only: without --out, `out` is None."""
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"the folder (default: {default})")
     parser.add_argument("--overwrite", action="store_true", help="replace results in that folder")
 
@@ -59,9 +59,9 @@ def out_folder(arguments: Namespace, suffix: str = "") -> Path:
 
 
 def claim(path: Path, names: Sequence[str], overwrite: bool) -> Folder:
-    """A context that locks the folder; it is refused if files matching `names` would be lost.
+    """A context that locks the folder. Without `overwrite`, files matching `names` are an error.
 
-    Its `clear()` removes those files, and is for when the input has proved good. Collective.
+    Call its `clear()` to remove those files, once the input has been checked. Collective.
     """
     return Folder(MPI.COMM_WORLD, path, names, overwrite)
 

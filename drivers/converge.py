@@ -67,12 +67,12 @@ def run(arguments: Namespace) -> int:
 
 def _write(study: Study, caption: str, folder: Path) -> None:
     from fracfem.results.plots import save
-    from fracfem.results.plots.studies import convergence_figure
+    from fracfem.results.plots.studies import Curve, convergence_figure
 
     write_text(folder / FILES[0], table.as_csv(study.columns()))
     write_text(folder / FILES[1], table.as_latex(study.columns(), caption))
     sizes = [level.h if study.in_space else level.steps for level in study.levels]
-    panels: dict[str, dict] = {}
+    panels: dict[str, dict[str, Curve]] = {}
     for (name, norm), errors in study.errors().items():
         panels.setdefault(name, {})[norm] = sizes, errors
     save(convergence_figure(panels, "h" if study.in_space else "steps", caption), folder / FILES[2])

@@ -10,7 +10,7 @@ from fracfem.problems.catalog import shipped
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """It takes none."""
+    """The command takes no arguments."""
 
 
 def run(arguments: Namespace) -> int:

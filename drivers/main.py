@@ -9,7 +9,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stdout
+from contextlib import redirect_stdout
 from typing import NoReturn
 
 import fracfem  # isort: skip  (says how to get DOLFINx, before MPI is found missing)
@@ -31,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Collective."""
     comm = MPI.COMM_WORLD
-    if argv is None:  # the process is ours: no collection, the last one included, scans the modules
+    if argv is None:  # the process is ours: spare the garbage collector the imported modules
         gc.freeze()
     # PETSc has taken these two, and would report each as a crash.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
@@ -68,9 +68,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         driver.add_arguments(command)
         command.set_defaults(driver=driver.run)
-    with ExitStack() as stack:
-        if MPI.COMM_WORLD.rank != 0:
-            stack.enter_context(redirect_stdout(io.StringIO()))
+    with redirect_stdout(sys.stdout if MPI.COMM_WORLD.rank == 0 else io.StringIO()):
         return parser.parse_args(words)
 
 
@@ -79,10 +77,8 @@ def _show_warnings_once() -> None:
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         # NumPy's overflows and the libraries' deprecations are nothing that a user can act on.
-        wanted = issubclass(category, UserWarning | UnicodeWarning) or os.environ.get(
-            "FRACFEM_DEBUG"
-        )
-        if wanted and str(message) not in shown:
+        is_for_users = issubclass(category, UserWarning | UnicodeWarning)
+        if (is_for_users or os.environ.get("FRACFEM_DEBUG")) and str(message) not in shown:
             shown.add(str(message))
             say(f"warning: {message}", error=True)
 

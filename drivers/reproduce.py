@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _show_time_order(folder: Folder, stem: str, table: Sequence[Row]) -> None:
-    """The flux is of first order in space, and that error hides the order in time."""
+    """Tabulate the flux's error in time alone, which its first-order error in space hides."""
     from fracfem.results.plots.studies import convergence_figure
 
     steps = reproduction.REFINEMENT * max(row.run.steps for row in table)
@@ -81,10 +81,10 @@ def _show_time_order(folder: Folder, stem: str, table: Sequence[Row]) -> None:
 
 
 def _table_figure(done: Reproduction, table: Sequence[Row]) -> "Figure":
-    from fracfem.results.plots.studies import convergence_figure
+    from fracfem.results.plots.studies import Curve, convergence_figure
 
-    computed: dict[str, dict] = {}
-    printed: dict[str, dict] = {}
+    computed: dict[str, dict[str, Curve]] = {}
+    printed: dict[str, dict[str, Curve]] = {}
     for (orders, label), curve in curves(table).items():
         sizes = [resolution(row, table) for row in curve]
         computed.setdefault(orders, {})[label] = sizes, [done.error(row) for row in curve]

@@ -48,6 +48,7 @@ def _probed(value: float | list[float] | None) -> str:
 
 
 def _report(summary: JsonTable) -> Iterator[str]:
+    """The lines that are printed at the end of a run."""
     if title := (summary["problem"] or {}).get("title"):
         yield title
     why = f" ({summary['message']})" if summary["message"] else ""
@@ -70,6 +71,7 @@ def _report(summary: JsonTable) -> Iterator[str]:
 
 
 def _accuracy(summary: JsonTable) -> Iterator[str]:
+    """The estimated errors. An unknown with an exact solution and no estimate is left out."""
     kinds, is_missing = ("time", "space") if has_mesh(summary) else ("time",), False
     for name, errors in summary["accuracy"].items():
         if name in summary["errors"] and errors["time"] is None and errors["space"] is None:

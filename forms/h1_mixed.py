@@ -32,9 +32,10 @@ def residual(
     trial: tuple[Expr, Expr],
     test: tuple[Expr, Expr],
     n: FacetNormal,
-    boundary_values: list[bool],
+    has_values: bool,
+    has_nonzero_values: bool,
 ) -> Form:
-    """`boundary_values` says of each value given on the boundary whether it can differ from 0."""
+    """The flags say whether u has a value on some boundary part, and one that is not 0."""
     (u, sigma), (w, tau), K = trial, test, equation.diffusivity
     rate = sum(D(u) for D in equation.time_terms)
     product_rule = [D.slope * D.operator(u) for D in equation.time_terms if D.slope is not None]
@@ -42,8 +43,8 @@ def residual(
     supply = (sum(R(div(sigma)) for R in equation.flux_terms) + equation.source) / equation.capacity
 
     F = (dot(rate_gradient, tau) + supply * div(tau) + dot(K * grad(u) - sigma, grad(w))) * dx
-    if any(boundary_values):
+    if has_nonzero_values:
         F -= rate * dot(tau, n) * ds
-    if not boundary_values:  # then only the equation itself fixes the level of u
+    if not has_values:  # then only the equation itself fixes the level of u
         F += equation.capacity * (rate - supply) * w * dx
     return F

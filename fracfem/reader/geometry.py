@@ -16,10 +16,10 @@ from fracfem.meshes.box import grid_domain
 from fracfem.meshes.grid import FEWEST_PERIODIC_CELLS, box_grid, periodic_axes
 from fracfem.reader.document.contents import Document
 
-# By dimension.
+# Each of these is by dimension.
 _SHAPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 _BYTES_PER_DOF = {1: 500, 2: 1000, 3: 2500}
-MAX_DEGREE = {1: 20, 2: 10, 3: 6}
+_MAX_DEGREE = {1: 20, 2: 10, 3: 6}
 # Up to this many cells every rank solves the whole coarse problem, which is faster than messages.
 _SMALL_COARSE_MESH = 4096
 
@@ -29,6 +29,8 @@ type Periodic = bool | tuple[str, ...]
 
 @dataclass(frozen=True)
 class Box:
+    """The keys of a box mesh. `coarse_cells` is None without two-grid."""
+
     bounds: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     shape: str
@@ -41,6 +43,7 @@ class Box:
         return math.prod(count * degree + 1.0 for count in self.cells), len(self.cells)
 
     def domains(self, comm: MPI.Comm) -> tuple[Domain, Domain | None]:
+        """Build the fine mesh, and the coarse one of two-grid. Collective."""
         with located("mesh"):
             grid = box_grid(self.bounds, self.cells, self.shape, self.grading, self.periodic)
         fine = grid_domain(comm, grid)
@@ -54,6 +57,8 @@ class Box:
 
 @dataclass(frozen=True)
 class MeshFile:
+    """The keys of a mesh file. It has the methods of `Box`."""
+
     path: Path
     refine: int
     two_grid: bool
@@ -83,12 +88,13 @@ class MeshFile:
         return keys, files
 
 
-def geometry(mesh: Document, two_grid: bool, folder: Path) -> Box | MeshFile:
+def read_geometry(mesh: Document, two_grid: bool, folder: Path) -> Box | MeshFile:
+    """Read the section `mesh`. With `two_grid`, it describes a coarse mesh too."""
+    with located("mesh.periodic"):
+        periodic = _periodic(mesh)
     if "file" in mesh:
         facets = folder / mesh["facets"] if "facets" in mesh else None
-        return MeshFile(
-            folder / mesh["file"], mesh.get("refine", 0), two_grid, facets, _periodic(mesh)
-        )
+        return MeshFile(folder / mesh["file"], mesh.get("refine", 0), two_grid, facets, periodic)
     if "box" not in mesh or "cells" not in mesh:
         raise InputError(
             f"mesh.{'cells' if 'box' in mesh else 'box'} is missing: [mesh] needs a box and its "
@@ -99,7 +105,7 @@ def geometry(mesh: Document, two_grid: bool, folder: Path) -> Box | MeshFile:
         raise InputError(f"mesh.box: a box has 1 to 3 dimensions, not {dimension}")
     cells = _per_axis(mesh, "cells", dimension)
     with located("mesh.periodic"):
-        joined = periodic_axes(periodic := _periodic(mesh), dimension)
+        joined = periodic_axes(periodic, dimension)
     fewest = [FEWEST_PERIODIC_CELLS if is_joined else 1 for is_joined in joined]
     coarse = tuple(map(coarse_count, cells, fewest)) if two_grid else None
     if two_grid and "coarse_cells" in mesh:
@@ -112,7 +118,7 @@ def geometry(mesh: Document, two_grid: bool, folder: Path) -> Box | MeshFile:
 
 
 def _periodic(mesh: Document) -> Periodic:
-    """With the axes named as in Cartesian coordinates."""
+    """The key `periodic`, with the axes named as in Cartesian coordinates."""
     periodic = mesh.get("periodic", False)
     if not periodic or mesh.get("coordinates", "cartesian") == "cartesian":
         return periodic if isinstance(periodic, bool) else tuple(periodic)
@@ -131,26 +137,28 @@ def _per_axis(mesh: Document, key: str, dimension: int) -> tuple[int, ...]:
 
 
 def coarse_count(cells: int, fewest: int = 1) -> int:
-    """The divisor nearest the square root, if one is within a factor of 2; else the root."""
+    """The least divisor of `cells` from its square root to twice that; else the root rounded up."""
     root = max(math.sqrt(cells), fewest)
     candidates = range(math.ceil(root), min(math.floor(2 * root), 10**5) + 1)
-    # Divisors pair off about the root, and of a pair the finer mesh is the safer.
     return next((count for count in candidates if cells % count == 0), math.ceil(root))
 
 
-def require_room(
+def check_size(
     comm: MPI.Comm,
     shape: Box | MeshFile,
     degrees: dict[str, int],
     vectors: list[str],
     with_flux: bool,
 ) -> None:
-    """Refuse a run whose share on this machine cannot fit. `degrees` are by unknown. Collective."""
+    """Refuse too high a degree, or a run that cannot fit in memory. Collective.
+
+    `degrees` are by unknown. `with_flux` is for a mixed form, which adds a vector to each.
+    """
     sizes = {degree: shape.size(comm, degree) for degree in sorted(set(degrees.values()))}
     degree, dimension = max(sizes), sizes[max(sizes)][1]
-    if degree > MAX_DEGREE[dimension]:
+    if degree > _MAX_DEGREE[dimension]:
         raise InputError(
-            f"method.degree: the limit in {dimension}D is {MAX_DEGREE[dimension]}, not {degree}"
+            f"method.degree: the limit in {dimension}D is {_MAX_DEGREE[dimension]}, not {degree}"
         )
     dofs = sum(sizes[own][0] * dimension ** (name in vectors) for name, own in degrees.items())
     dofs *= 1 + dimension * with_flux

@@ -1,12 +1,16 @@
 """Names of regions and boundary parts in a problem file, as tags of the mesh."""
 
 from collections.abc import Mapping
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.base.errors import InputError
 from fracfem.base.messages import located, shown, suggestion
+from fracfem.base.parallel import Array
 from fracfem.meshes import Domain
 from fracfem.reader.document.contents import Document
+from fracfem.reader.formulas.scope import Formula
 
 type Tags = tuple[int, ...]
 
@@ -21,7 +25,7 @@ def with_region_tags(parameters: Document, domain: Domain) -> Document:
     return result
 
 
-def _by_tag(table: Document, domain: Domain) -> dict[int, Any]:
+def _by_tag(table: Document, domain: Domain) -> dict[int, Formula]:
     if not domain.regions:
         raise InputError("a table needs a mesh file with regions; here, use where(x < 0.5, a, b)")
     owners = _owners(table, domain.regions, "region")
@@ -50,6 +54,7 @@ def boundary_tags(boundary: Document, domain: Domain) -> dict[str, Tags]:
 
 
 def _owners(table: Document, groups: Mapping[str, Tags], noun: str, *more: str) -> dict[int, str]:
+    """For each tag, the key of `table` that names its group. `more` are other names to suggest."""
     owners: dict[int, str] = {}
     for name, entry in table.items():
         if name not in groups:
@@ -59,3 +64,20 @@ def _owners(table: Document, groups: Mapping[str, Tags], noun: str, *more: str) 
             if table[other := owners.setdefault(tag, name)] != entry:
                 raise InputError(f"{other} and {name} overlap, and are given different data")
     return owners
+
+
+def cell_regions(domain: Domain) -> Array:
+    """The tag of each of this rank's cells, ghosts included."""
+    cell_map = domain.mesh.topology.index_map(domain.mesh.topology.dim)
+    regions = np.zeros(cell_map.size_local + cell_map.num_ghosts)
+    if domain.cell_tags is not None:
+        regions[domain.cell_tags.indices] = domain.cell_tags.values
+    return regions
+
+
+def facet_cells(domain: Domain, facets: NDArray[np.int32]) -> NDArray[np.int32]:
+    """A cell beside each facet."""
+    topology = domain.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    neighbours = topology.connectivity(topology.dim - 1, topology.dim)
+    return neighbours.array[neighbours.offsets[facets]]

@@ -1,14 +1,13 @@
 """Continues a problem file's run from the copy that its result folder holds."""
 
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 from fracfem.base.errors import InputError
 from fracfem.base.parallel import together
+from fracfem.reader.document.contents import Document, Overrides
 from fracfem.reader.model import from_document
 from fracfem.results import inputs, summary
 from fracfem.results.solution import Solution
@@ -17,7 +16,7 @@ from fracfem.schemes.settings import extended
 
 def resume(
     directory: str | PathLike[str],
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Overrides | None = None,
     *,
     max_seconds: float | None = None,
     progress: bool = False,
@@ -41,7 +40,7 @@ def resume(
     return model.solve(directory, resume=True, max_seconds=max_seconds, progress=progress)
 
 
-def _document(folder: Path) -> dict[str, Any]:
+def _document(folder: Path) -> Document:
     if not (folder / inputs.DOCUMENT).exists():
         run = summary.read_summary(folder)
         if "problem" not in run:

@@ -11,11 +11,13 @@ from fracfem.meshes import Domain
 from fracfem.model.spaces.geometry import joined_points
 from fracfem.reader.formulas.expression import AXES, Expr
 from fracfem.reader.formulas.numeric import Point, evaluate
+from fracfem.reader.groups import cell_regions, facet_cells
 
 # Points for each region and boundary part: enough to tell two formulas apart, and cheap.
 _COUNT = 48
 # Irrational steps, so that no periodic function vanishes at all the points.
 _SPREAD = np.outer(np.arange(1, _COUNT + 1), np.sqrt([2, 3, 5, 7])) % 1
+_TIMES = np.append(_SPREAD[:8, 3], 1)[:, None]  # as shares of the run
 
 
 class Samples:
@@ -38,17 +40,18 @@ class Samples:
         return _point(self._inside)
 
     def on(self, tags: Iterable[int]) -> Point:
+        """The points on the boundary parts with these tags."""
         return _point(np.hstack([self._boundary[tag] for tag in tags]))
 
     def difference(self, first: Expr, second: Expr, at: Point, end: float) -> float:
         """The largest difference at `at`, at times up to `end`, relative to the two's size."""
-        times = {"t": end * np.append(_SPREAD[:8, 3], 1)[:, None]}
+        times = {"t": end * _TIMES}
         size = max(_largest(e, {**p, **times}) for e in (first, second) for p in (at, self.inside))
         return _largest(first - second, {**at, **times}) / size if size else 0.0
 
     def jumps_across_period(self, expr: Expr, end: float, scale: Expr) -> bool:
         """Whether a formula differs on two joined sides, measured against the size of `scale`."""
-        times = {"t": end * np.append(_SPREAD[:8, 3], 1)[:, None]}
+        times = {"t": end * _TIMES}
         here, there = (evaluate(expr, {**_point(rows), **times}) for rows in self._joined)
         size = _largest(scale, {**self.inside, **times})
         return bool(np.any(np.abs(here - there) > self.tolerance * size))
@@ -75,7 +78,7 @@ def _of_box(domain: Domain) -> tuple[Array, dict[int, Array]]:
 
 
 def side(domain: Domain, tag: int) -> tuple[int, float]:
-    """The axis across a side of a box, and the side's place on it."""
+    """The axis normal to a side of a box, and the side's coordinate on that axis."""
     assert domain.box
     axis, upper = divmod(tag - 1, 2)
     return axis, domain.box[axis][upper]
@@ -83,26 +86,23 @@ def side(domain: Domain, tag: int) -> tuple[int, float]:
 
 def _of_file(domain: Domain) -> tuple[Array, dict[int, Array]]:
     mesh, dimension = domain.mesh, domain.mesh.topology.dim
-    cell_map = mesh.topology.index_map(dimension)
-    regions = np.zeros(cell_map.size_local + cell_map.num_ghosts)
-    if domain.cell_tags is not None:
-        regions[domain.cell_tags.indices] = domain.cell_tags.values
-    owned = regions[: cell_map.size_local]
+    regions = cell_regions(domain)
+    owned = regions[: mesh.topology.index_map(dimension).size_local]
     groups = [_some(np.flatnonzero(owned == tag)) for tag in np.unique(owned)]
     cells = np.concatenate([np.empty(0, dtype=np.int32), *groups])
-    for pair in (dimension, dimension), (dimension - 1, dimension):
-        mesh.topology.create_connectivity(*pair)
+    mesh.topology.create_connectivity(dimension, dimension)
     inside = np.vstack([compute_midpoints(mesh, dimension, cells).T, regions[cells]])
 
-    neighbours, boundary = mesh.topology.connectivity(dimension - 1, dimension), {}
+    boundary = {}
     for tag in sorted({*domain.exterior}.union(*domain.parts.values())):
         facets = _some(domain.facets([tag]))
+        beside = regions[facet_cells(domain, facets)]
         corners = entities_to_geometry(mesh, dimension - 1, facets)[:, 0]
-        beside = regions[neighbours.array[neighbours.offsets[facets]]]
         rows = np.vstack([mesh.geometry.x[corners].T, beside])
         boundary[tag] = np.hstack(mesh.comm.allgather(rows))
     return np.hstack(mesh.comm.allgather(inside)), boundary
 
 
 def _some(indices: NDArray[np.integer]) -> NDArray[np.int32]:
+    """At most `_COUNT` of the indices, evenly spread."""
     return indices[:: 1 + len(indices) // _COUNT].astype(np.int32)

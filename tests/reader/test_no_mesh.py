@@ -1,10 +1,13 @@
 """Without a mesh, the equations are ordinary differential equations."""
 
+import re
+
 import pytest
 from engine_support import inverse_laplace
 from problem_cases import model
 
 import fracfem as ff
+from fracfem.drivers.main import main
 from fracfem.studies.convergence import Study
 
 ORDINARY = {"mesh": None, "time.scheme": "auto", "time.steps": None}
@@ -24,6 +27,13 @@ def test_coordinates_are_free_names_and_the_run_resumes(tmp_path):
     assert solution.series["probes.x.0"][-1] == pytest.approx(x_at(1), abs=2e-5)
     resumed = ff.resume(tmp_path, {"time.end": 2})
     assert resumed.summary["probes"]["x"] == pytest.approx([x_at(2)], abs=2e-5)
+
+
+def test_an_empty_mesh_section_reports_no_error_in_space(tmp_path, capsys):
+    path = tmp_path / "p.toml"
+    path.write_text('unknowns.u.equation = "caputo(u, 0.5) = 1 - u"\ntime.end = 1\n[mesh]\n')
+    assert main(["run", str(path), "--out", str(tmp_path / "out")]) == 0
+    assert re.search(r"accuracy of u: \S+ in time\n", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

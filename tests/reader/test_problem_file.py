@@ -44,7 +44,7 @@ def load(tmp_path, text, overrides=None):
 
 def meaning(loaded):
     """Equal expressions are the same object, so this compares the mathematics."""
-    [u] = loaded._unknowns
+    [u] = loaded._formulation.unknowns
     return loaded.title, loaded.settings, loaded.output, loaded.options, u.equation, u.values
 
 
@@ -172,6 +172,10 @@ MADE = {U + "manufactured": "(1 + t)*x"}
         ({E: "caputo(u, 0.5) - laplace(u)"}, "left = right"),
         ({E: "caputo(u, delta(x - 0.5)) = laplace(u)"}, "can vary only with"),
         ({U + "boundary.left.flux": "caputo(u, 0.5 + normal/4)"}, "can vary only with"),
+        ({"output.quantities.q": "integral(lag*u)"}, "quantities.q: `lag` has a value only"),
+        ({"output.quantities.q": "order"}, "quantities.q: `order` has a value only"),
+        ({"time.until": "lag > 1"}, "until: `lag` has a value only"),
+        ({"output.quantities.q": "integral(delta(x - 0.5)*u)"}, r"write at\(f"),
         ({"parameters.T": [1, 2], "time.end": "T"}, "parameters.T: a number is needed"),
         ({E: "dt(u) = -u", U + "boundary.left.flux": 1}, "no flux"),
         ({E: "dt(u) = -laplace(laplace(u))"}, "add an unknown"),

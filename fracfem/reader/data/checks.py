@@ -15,7 +15,7 @@ from fracfem.reader.equations.unknowns import Unknown
 from fracfem.reader.formulas.expression import AXES, DELTA, SPACE, Expr, walk
 from fracfem.reader.formulas.given import lookups
 from fracfem.reader.formulas.numeric import Point
-from fracfem.reader.groups import Tags
+from fracfem.reader.groups import Tags, cell_regions, facet_cells
 
 
 class Use(NamedTuple):
@@ -27,6 +27,7 @@ class Use(NamedTuple):
 
 
 def uses_of(unknowns: Iterable[Unknown]) -> Iterator[Use]:
+    """The formulas of the unknowns' equations, initial data and boundary conditions."""
     for unknown in unknowns:
         for name, formula in unknown.given.items():
             yield Use(f"{unknown.key}.{name}", (formula,))
@@ -45,7 +46,8 @@ def refuse_outside(uses: Iterable[Use], domain: Domain, end: float) -> None:
                 lookups.refuse_outside(lookup, used, points, end)
 
 
-def refuse_misplaced_deltas(uses: Iterable[Use], method: Document) -> None:
+def refuse_misplaced_deltas(uses: Iterable[Use], method: Document, degree: int) -> None:
+    """`degree` is the highest among the unknowns."""
     for key, formulas, facets in uses:
         if not any(DELTA in formula.marks for formula in formulas):
             continue
@@ -57,12 +59,12 @@ def refuse_misplaced_deltas(uses: Iterable[Use], method: Document) -> None:
             raise InputError(
                 f'{key}: delta has no values at nodes, and needs method.initial = "l2"'
             )
-        if method.get("quadrature_degree", np.inf) < (least := 2 * method.get("degree", 1) + 2):
+        if method.get("quadrature_degree", np.inf) < (least := 2 * degree + 2):
             raise InputError(f"{key}: delta needs a method.quadrature_degree of {least} or more")
 
 
 def refuse_refined_noise(uses: Iterable[Use], refinement: str) -> None:
-    """`refinement` names what would compare solutions on different meshes."""
+    """Refuse `random`, for the key or command `refinement` that compares several meshes."""
     for use in uses:
         if any(expr.kind == "random" for expr in walk(*use.formulas)):
             raise InputError(
@@ -73,18 +75,11 @@ def refuse_refined_noise(uses: Iterable[Use], refinement: str) -> None:
 
 def _nodes(domain: Domain, facet_tags: Tags) -> Point:
     """This rank's nodes of those facets, or of all cells, each with the tag of its cell."""
-    mesh, dimension = domain.mesh, domain.mesh.topology.dim
+    mesh, regions = domain.mesh, cell_regions(domain)
     nodes = mesh.geometry.dofmaps[0]
-    regions = np.zeros(len(nodes))
-    if domain.cell_tags is not None:
-        regions[domain.cell_tags.indices] = domain.cell_tags.values
     if facet_tags:
-        mesh.topology.create_connectivity(dimension - 1, dimension)
-        cells, facets = (
-            mesh.topology.connectivity(dimension - 1, dimension),
-            domain.facets(facet_tags),
-        )
-        nodes = entities_to_geometry(mesh, dimension - 1, facets)
-        regions = regions[cells.array[cells.offsets[facets]]]
+        facets = domain.facets(facet_tags)
+        regions = regions[facet_cells(domain, facets)]
+        nodes = entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
     axes = dict(zip(AXES, mesh.geometry.x[nodes.ravel()].T, strict=True))
     return axes | {"region": regions.repeat(nodes.shape[1])}

@@ -92,8 +92,8 @@ class DataSection:
             self.files[keys["file"]] = path
 
 
-def retire_displaced_sources(section: Document, overridden: set[Key]) -> None:
-    """An override that gives a source removes the file's own, with the keys only that one takes."""
+def remove_replaced_sources(section: Document, overridden: set[Key]) -> None:
+    """If an override gives a source, remove the file's source and the keys that only it takes."""
     for name, keys in section.items():
         for source, others in _SOURCES.items():
             if source in keys and ("data", name, source) in overridden:

@@ -31,7 +31,7 @@ def table(
     columns: Sequence[ColumnKey] | None = None,
     sheet: str | int | None = None,
 ) -> Tabulated:
-    """The function that a table gives: its last column, of the others.
+    """A table's last column as a function of the other columns.
 
     `source` is a file or the rows themselves. The keywords are the keys of `data.NAME` in a
     problem file. Call the result with UFL expressions, numbers or arrays.
@@ -66,7 +66,7 @@ def file_rows(
 
 
 def _numeric(found: Table) -> list[Column]:
-    """The columns, less remarks on the right."""
+    """The columns, without those on the right that hold only text."""
     columns = found.columns
     while columns[2:] and not any(readings(cell_at(r, columns[-1].position)) for r in found.rows):
         columns.pop()
@@ -79,7 +79,7 @@ def _numeric(found: Table) -> list[Column]:
 
 
 def _refuse_data_as_header(found: Table, columns: Sequence[Column]) -> None:
-    """A first row with a faulty cell would pass for the header, and be lost."""
+    """Refuse a header that holds a number: it is a first row of data with a faulty cell."""
     if any(readings(column.label) for column in columns):
         labels = ", ".join(shown(column.label, 20) for column in columns[:6])
         raise InputError(

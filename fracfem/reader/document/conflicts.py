@@ -1,16 +1,17 @@
 """Keys that another key contradicts or leaves without effect.
 
-In one file they are refused. But an override wins: it retires the file's keys that it displaces,
+In one file they are refused. But an override wins: the file's conflicting keys are removed,
 so that `--set time.steps=100` works on a file with a tolerance.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
 from fracfem.base.errors import InputError
-from fracfem.reader.document.contents import Document, Key, lookup
+from fracfem.reader.document.contents import Document, Key
 from fracfem.reader.document.schema import COMPONENT_VALUES
 
-# The key to remove, the keys that displace it, and why.
+# The key to remove, the keys that conflict with it, and why.
 type Conflict = tuple[Key, list[Key], str]
 
 _NEEDS_MESH = "needs a [mesh]: without one the equations are ordinary differential equations"
@@ -20,22 +21,27 @@ _SPATIAL_KEYS = (
 )
 
 
-def settle(document: Document, options: dict[str, Document], overridden: set[Key]) -> None:
-    """Remove from both the keys that overrides displace, and refuse any other conflict."""
+def resolve(document: Document, options: dict[str, Document], overridden: set[Key]) -> None:
+    """Remove from both the keys that conflict with an override, and refuse any other conflict."""
     merged = document | options
     while conflicts := list(_conflicts(merged)):
         for key, causes, _ in conflicts:
             if key not in overridden and overridden.intersection(causes):
                 for table in (document, options):
-                    (lookup(table, key[:-1]) or {}).pop(key[-1], None)
+                    _parent(table, key).pop(key[-1], None)
                 break
         else:
             raise InputError(f"{'.'.join(conflicts[0][0])} {conflicts[0][2]}")
 
 
+def _parent(document: Document, key: Key) -> Document:
+    """The table that would hold the key."""
+    return reduce(lambda table, name: table.get(name, {}), key[:-1], document)
+
+
 def _conflicts(document: Document) -> Iterator[Conflict]:
     for key, causes, why in (*_of_mesh(document), *_of_time(document)):
-        if lookup(document, key) is not None:
+        if key[-1] in _parent(document, key):
             yield key, causes, why
     yield from _either(("method",), document["method"], "stabilisation", "stabilization")
     for name, unknown in document["unknowns"].items():
@@ -71,7 +77,7 @@ def _of_mesh(document: Document) -> Iterator[Conflict]:
     if "box" in mesh and "file" not in mesh and mesh.get("refine"):
         yield ("mesh", "refine"), [("mesh", "box")], "is for a mesh file; a box takes mesh.cells"
     # A file that says two_grid = false has the switch on purpose, and may keep its coarse mesh.
-    if lookup(document, two_grid) is None:
+    if "two_grid" not in document["method"]:
         yield ("mesh", "coarse_cells"), [two_grid], "needs method.two_grid = true"
 
 

@@ -23,11 +23,13 @@ MAX_BYTES = 1_000_000
 MAX_DOTS = 2000
 MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.000")
 
-type Document = dict[str, Any]
+type Document = dict[str, Any]  # a TOML table, whose values `schema.py` checks
+type Overrides = Mapping[str, object]  # new values by dotted key
 type Key = tuple[str, ...]
 
 
 def read(path: Path) -> Document:
+    """Read a TOML file in any common encoding."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -43,6 +45,7 @@ def read(path: Path) -> Document:
 
 
 def loads(text: str, name: object) -> Document:
+    """Parse TOML, repaired if need be. `name` is the file's, for messages."""
     # The TOML reader takes a time that grows as the square of a key's depth.
     keys = (key for line in text.split("\n") for key in line.split("=")[:-1] or [line])
     if any(key.count(".") > MAX_DOTS for key in keys):
@@ -85,7 +88,7 @@ def dump(document: Document) -> str:
     return tomli_w.dumps(document)
 
 
-def parse_override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> tuple[str, object]:
     """KEY=VALUE, where the value is TOML or else plain text. No value removes the key."""
     key, sign, value = (part.strip() for part in text.partition("="))
     if not sign or not key:
@@ -100,15 +103,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def lookup(document: Document, key: Key) -> Any:
-    """The value at a key, or None."""
-    value: Any = document
-    for name in key:
-        value = value.get(name) if isinstance(value, dict) else None
-    return value
-
-
-def overridden(document: Document, overrides: Mapping[str, Any]) -> tuple[Document, set[Key]]:
+def overridden(document: Document, overrides: Overrides) -> tuple[Document, set[Key]]:
     """A changed copy, and the keys that were set. The value None removes a key."""
     document, changed = copy.deepcopy(document), set()
     for key, value in _flattened((), overrides):
@@ -123,8 +118,8 @@ def overridden(document: Document, overrides: Mapping[str, Any]) -> tuple[Docume
     return document, changed
 
 
-def _flattened(prefix: Key, overrides: Mapping[str, Any]) -> Iterator[tuple[Key, Any]]:
-    """Sections are merged with the file's; any other table replaces the file's."""
+def _flattened(prefix: Key, overrides: Overrides) -> Iterator[tuple[Key, object]]:
+    """Each key with its value. A section is merged with the file's; other tables replace theirs."""
     for dotted, value in overrides.items():
         names = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^.]+))""", str(dotted))
         key = (*prefix, *("".join(groups).strip() for groups in names))
@@ -137,10 +132,12 @@ def _flattened(prefix: Key, overrides: Mapping[str, Any]) -> Iterator[tuple[Key,
 
 
 def _as_written(name: str, table: Document) -> str:
+    """The table's own spelling of a name, such as µ for μ."""
     return next((other for other in table if canonical(other) == canonical(name)), name)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """A value from Python, in the types that TOML has."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):

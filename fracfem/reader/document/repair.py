@@ -1,4 +1,4 @@
-"""TOML as people type and paste it, made valid without changing what it can mean."""
+"""Repairs common slips in typed or pasted TOML, where the meaning is beyond doubt."""
 
 import json
 import re
@@ -66,6 +66,7 @@ def _end_of_value(text: str, start: int, nested: bool) -> int:
 
 
 def _value(bare: str) -> str:
+    """An unquoted value as TOML: in quotes, unless it is valid as it is."""
     if '"' in bare or "'" in bare:
         return bare
     try:

@@ -1,7 +1,6 @@
 """The keys of a problem file. An unknown key is an error."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
 
 from fracfem.base.errors import InputError
 from fracfem.base.messages import located, nearest, shown
@@ -93,10 +92,10 @@ def check_keys(document: Document) -> None:
         raise InputError("time.end is missing: add [time] with end = 1, say")
 
 
-def _check_unknown(key: str, unknown: Any, elsewhere: list[str]) -> None:
+def _check_unknown(key: str, unknown: object, elsewhere: list[str]) -> None:
     if key.removeprefix("unknowns.") in FORMULAS and not isinstance(unknown, dict):
         raise InputError(f"{key}: name the unknown in the heading, as in [unknowns.u]")
-    _table(key, unknown, (*FORMULAS, "boundary", *_ELEMENT), elsewhere)
+    unknown = _table(key, unknown, (*FORMULAS, "boundary", *_ELEMENT), elsewhere)
     if not isinstance(unknown.get("equation"), str):
         raise InputError(f'{key}.equation is missing: give it as text, "left = right"')
     for part, condition in _table(f"{key}.boundary", unknown.get("boundary", {})).items():
@@ -107,18 +106,22 @@ def _check_unknown(key: str, unknown: Any, elsewhere: list[str]) -> None:
 
 
 def _table(
-    key: str, value: Any, known: Iterable[str] | None = None, elsewhere: Iterable[str] = ()
+    key: str, value: object, known: Collection[str] = (), elsewhere: Collection[str] = ()
 ) -> Document:
+    """The value, if it is a table whose keys are all `known`; without those, any table.
+
+    `elsewhere` are the dotted keys of other tables, to suggest for a misplaced one.
+    """
     if not isinstance(value, dict):
         raise InputError(f"{key} must be a table of keys, and is {shown(value)}")
     prefix = f"{key}." if key else ""
-    for name in value if known is not None else ():
-        if name not in (names := list(known or ())):
-            homes = [other for other in elsewhere if other.endswith(f".{name}")]
-            if homes or (match := nearest(name, names)):
-                advice = f"Did you mean {' or '.join(homes) or prefix + str(match)}?"
-            else:
-                advice = f"The keys here are {', '.join(names)}."
+    for name in value:
+        if known and name not in known:
+            advice = f"The keys here are {', '.join(known)}."
+            if homes := [other for other in elsewhere if other.endswith(f".{name}")]:
+                advice = f"Did you mean {' or '.join(homes)}?"
+            elif match := nearest(name, known):
+                advice = f"Did you mean {prefix}{match}?"
             raise InputError(f"unknown key {prefix}{name[:60]}. {advice}")
     return value
 

@@ -14,7 +14,7 @@ from fracfem.reader.formulas.scope import Formula, Scope
 from fracfem.reader.formulas.syntax import parse
 from fracfem.reader.formulas.tokens import canonical, tokenize
 
-type Reader = Callable[[Any, Scope], Any]
+type Reader = Callable[[object, Scope], Any]  # its result depends on the key
 
 
 def scalar_formula(value: object) -> Formula:
@@ -43,6 +43,8 @@ def number(value: object, scope: Scope) -> float:
 
 
 def whole(least: int, most: float = 1e18, advice: str = "") -> Reader:
+    """A reader of a whole number within these limits."""
+
     def read(value: object, scope: Scope) -> int:
         found = number(value, scope)
         if isinstance(value, str) and MAYBE_THOUSANDS.fullmatch(value.strip()):
@@ -86,6 +88,8 @@ def boolean_or_auto(value: object, scope: Scope) -> bool | str:
 
 
 def choice(*choices: str) -> Reader:
+    """A reader of one of these words, in any case and with any dash."""
+
     def read(value: object, scope: Scope) -> str:
         word = re.sub(r"[_ ‐‑–—−]", "-", canonical(str(value)).strip().lower())
         if word not in choices:
@@ -97,7 +101,7 @@ def choice(*choices: str) -> Reader:
 
 
 def list_of(item: Reader, example: str, length: int | None = None) -> Reader:
-    def read(value: Any, scope: Scope) -> list[Any]:
+    def read(value: object, scope: Scope) -> list[object]:
         if not isinstance(value, list) or length not in (None, len(value)):
             raise InputError(f"a list like {example} is needed, not {shown(value)}")
         return [item(entry, scope) for entry in value]
@@ -106,7 +110,7 @@ def list_of(item: Reader, example: str, length: int | None = None) -> Reader:
 
 
 def one_or_list(one: Reader, item: Reader) -> Reader:
-    def read(value: Any, scope: Scope) -> Any:
+    def read(value: object, scope: Scope) -> object:
         return [item(v, scope) for v in value] if isinstance(value, list) else one(value, scope)
 
     return read
@@ -122,7 +126,7 @@ def formulas(value: object, scope: Scope) -> dict[str, Formula]:
 
 
 def boolean_or_list(item: Reader) -> Reader:
-    """True or false, or a list, whose brackets one word may do without."""
+    """A reader of true, false, a list, or one item that stands for a list."""
 
     def read(value: object, scope: Scope) -> bool | list[object]:
         if not isinstance(value, list):
@@ -133,7 +137,7 @@ def boolean_or_list(item: Reader) -> Reader:
     return read
 
 
-def flat_table(value: Any, scope: Scope) -> dict[str, Any]:
+def flat_table(value: object, scope: Scope) -> dict[str, str | float]:
     if not isinstance(value, dict) or not all(
         isinstance(entry, str | int | float) for entry in value.values()
     ):

@@ -18,6 +18,7 @@ from fracfem.reader.formulas.expression import AXES, ZERO, Expr, add, substitute
 from fracfem.reader.formulas.leaves import Field, fields
 from fracfem.reader.formulas.numeric import evaluate
 from fracfem.reader.formulas.time_operators import linearised
+from fracfem.reader.groups import cell_regions, facet_cells
 
 # Flow along a curved wall crosses its chords a little: less than this share of the top speed.
 _GRAZING = 0.1
@@ -43,6 +44,7 @@ class Transport(NamedTuple):
 
 
 def transport(unknown: Unknown, dimension: int) -> Transport:
+    """Read the velocity and the diffusivity from the unknown's equation."""
     equation, axes = unknown.equation.map(linearised), range(dimension)
     own = [f for f in dict.fromkeys(equation.fields) if f.name == unknown.name]
     level = {f.expr(): ZERO for f in own if f.axes}  # so that k'(u)·grad(u) is no velocity
@@ -65,17 +67,10 @@ def warn_of_walls(
     by_name = {unknown.name: unknown for unknown in unknowns}
     for unknown in unknowns:
         velocity = transport(unknown, domain.mesh.geometry.dim).in_flux
-        conditions = *by_name[tested[unknown.name]].values.values(), *unknown.inflows.values()
-        sealed = sorted(set(domain.exterior).difference(*(tags for tags, _ in conditions)))
+        sealed = set(domain.exterior) - by_name[tested[unknown.name]].value_tags - unknown.flux_tags
         if all(b is ZERO for b in velocity) or not sealed:
             continue
-        speeds = np.array(
-            [
-                _speeds(velocity, by_name, domain, facets, tag, end)
-                for tag in domain.exterior
-                for facets in [off_axis(domain.facets([tag]), domain.mesh, coordinates)]
-            ]
-        )
+        speeds = [_speeds(velocity, by_name, domain, coordinates, t, end) for t in domain.exterior]
         outward, speed = np.max(domain.mesh.comm.allgather(speeds), axis=0).T
         leaves = outward > _GRAZING * speed.max()
         walls = [t for t, out in zip(domain.exterior, leaves, strict=True) if out and t in sealed]
@@ -94,11 +89,12 @@ def _speeds(
     velocity: list[Expr],
     unknowns: dict[str, Unknown],
     domain: Domain,
-    facets: NDArray[np.int32],
+    coordinates: str,
     tag: int,
     end: float,
 ) -> tuple[float, float]:
-    """The largest outward speed and the largest speed at the facets' midpoints."""
+    """The largest outward speed and the largest speed, at the midpoints of a tag's facets."""
+    facets = off_axis(domain.facets([tag]), domain.mesh, coordinates)
     if not len(facets):
         return 0.0, 0.0
     midpoints, normals, regions = _facet_geometry(domain, facets)
@@ -118,18 +114,12 @@ def _speeds(
 def _facet_geometry(domain: Domain, facets: NDArray[np.int32]) -> tuple[Array, Array, Array]:
     """The midpoints of exterior facets, their outward normals, and the tags of their cells."""
     mesh, dimension = domain.mesh, domain.mesh.topology.dim
-    mesh.topology.create_connectivity(dimension - 1, dimension)
     mesh.topology.create_connectivity(dimension, dimension)
-    neighbours = mesh.topology.connectivity(dimension - 1, dimension)
-    cells = neighbours.array[neighbours.offsets[facets]]
+    cells = facet_cells(domain, facets)
     corners = mesh.geometry.x[entities_to_geometry(mesh, dimension - 1, facets)]
     midpoints = corners.mean(axis=1)
-    # Of the way from a cell's middle to its facet, the normal is what the facet's edges leave.
+    # The normal is the vector from the cell's midpoint to the facet's, orthogonal to its edges.
     edges = corners[:, 1:dimension] - corners[:, :1]
     outward = midpoints - compute_midpoints(mesh, dimension, cells)
     frame, sizes = np.linalg.qr(np.concatenate([edges, outward[:, None]], axis=1).swapaxes(1, 2))
-    cell_map = mesh.topology.index_map(dimension)
-    regions = np.zeros(cell_map.size_local + cell_map.num_ghosts)
-    if domain.cell_tags is not None:
-        regions[domain.cell_tags.indices] = domain.cell_tags.values
-    return midpoints, frame[:, :, -1] * np.sign(sizes[:, -1, -1:]), regions[cells]
+    return midpoints, frame[:, :, -1] * np.sign(sizes[:, -1, -1:]), cell_regions(domain)[cells]

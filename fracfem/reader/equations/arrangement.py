@@ -64,8 +64,7 @@ def arrange(
     """
     if UNKNOWN not in residual.marks:
         raise InputError("the equation holds no unknown")
-    diffuses = any(expr.kind == "div" and UNKNOWN in expr.marks for expr in walk(residual))
-    residual = _with_flux_only(residual) if diffuses else expand_divergences(residual)
+    residual = _with_flux_only(residual) if has_flux(residual) else expand_divergences(residual)
     if (parts := linear_parts(residual, lambda expr: expr.kind == "div")) is None:
         raise InputError(_SECOND_DERIVATIVES)
     terms = parts.pop(ONE, ZERO)
@@ -89,14 +88,20 @@ def arrange(
     return Equation(factor * equation.terms, tuple(factor * q for q in flux), size)
 
 
+def has_flux(*roots: Expr) -> bool:
+    """Whether an unknown stands under a divergence."""
+    return any(expr.kind == "div" and UNKNOWN in expr.marks for expr in walk(*roots))
+
+
 def require_first_derivatives(*roots: Expr) -> None:
+    """Refuse a second derivative of an unknown, which a weak form cannot hold."""
     nested = any(DIVERGENCE in root.marks for root in roots)
     if nested or any(len(field.axes) > 1 for field in fields(*roots)):
         raise InputError(_SECOND_DERIVATIVES)
 
 
 def split_jumps(coefficient: Expr) -> tuple[Expr, Expr]:
-    """The factor that jumps in space, and the rest."""
+    """The factor that jumps in space, and the continuous one."""
     parts = factors(coefficient)
     jumping = [part for part in parts if JUMP in part.marks]
     return multiply(*jumping), multiply(*(part for part in parts if part not in jumping))
@@ -126,6 +131,7 @@ def _with_flux_only(expr: Expr) -> Expr:
 
 
 def _divisor(coefficients: list[Expr], sign: Callable[[Expr], int]) -> Expr:
+    """The piecewise factor that the coefficients of the divergences share. It may not vanish."""
     jumps = [split_jumps(coefficient)[0] for coefficient in coefficients] or [ONE]
     remedy = "Move it inside, as in div(kappa*grad(u)), or multiply the time terms instead"
     if any(set(factors(other)) != set(factors(jumps[0])) for other in jumps):
@@ -152,5 +158,6 @@ def _orientation(equation: Equation, name: str, sign: Callable[[Expr], int]) -> 
 
 
 def _rank(field: Field) -> float:
+    """The order of its time operator. One that varies lies between 0 and 1."""
     assert field.operator
     return field.operator.order.value if field.operator.order.constant else 0.5

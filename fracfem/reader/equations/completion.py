@@ -18,6 +18,7 @@ _AGREEMENT = 1e-6
 
 
 def operators_on(name: str, unknowns: list[Unknown]) -> list[Operator]:
+    """The time operators that act on this unknown, in any equation or flux."""
     return [f.operator for u in unknowns for f in u.fields if f.operator and f.name == name]
 
 
@@ -28,10 +29,10 @@ def complete(unknowns: list[Unknown], scope: Scope, samples: Samples, domain: Do
         _initial_value(unknown, unknowns, bool(operators), samples)
         _initial_rate(unknown, operators, samples)
     exact = {u.name: u.exact for u in unknowns if u.exact is not None}
-    made = [unknown for unknown in unknowns if "manufactured" in unknown.given]
-    solutions = manufactured.Solutions(exact if made else {}, scope)
+    manufactured_unknowns = [unknown for unknown in unknowns if "manufactured" in unknown.given]
+    solutions = manufactured.Solutions(exact if manufactured_unknowns else {}, scope)
     nonzero_start = [u.name for u in unknowns if u.exact and _differ(u.initial, ZERO, samples)]
-    for unknown in made:
+    for unknown in manufactured_unknowns:
         _require_periodic(unknown, scope.end, samples, domain)
         if not is_pressure(unknown, unknowns):
             _boundary_values(unknown, scope.end, samples, domain)
@@ -46,6 +47,7 @@ def complete(unknowns: list[Unknown], scope: Scope, samples: Samples, domain: Do
 
 
 def _differ(first: Expr, second: Expr, samples: Samples) -> bool:
+    """Whether two formulas differ inside the domain at t = 0."""
     return samples.difference(first, second, samples.inside, 0) > _AGREEMENT
 
 
@@ -56,6 +58,7 @@ def _contradiction(key: str) -> InputError:
 def _initial_value(
     unknown: Unknown, unknowns: list[Unknown], has_memory: bool, samples: Samples
 ) -> None:
+    """Derive the initial value where the equation gives it, and refuse one missing or wrong."""
     given = unknown.given
     if "manufactured" in given:
         if "initial" in given and _differ(given["initial"], unknown.initial, samples):
@@ -97,6 +100,7 @@ def _explicit_start(unknown: Unknown, unknowns: list[Unknown], samples: Samples)
 
 
 def _initial_rate(unknown: Unknown, operators: list[Operator], samples: Samples) -> None:
+    """Set the initial rate if an order above 1 needs it, and refuse one that is not needed."""
     given = unknown.given.get("initial_rate")
     if not any(operator.order.value > 1 for operator in operators):
         # A parameter that sweeps an order down to 1 leaves the file valid.
@@ -118,7 +122,7 @@ def _initial_rate(unknown: Unknown, operators: list[Operator], samples: Samples)
 
 
 def _require_periodic(unknown: Unknown, end: float, samples: Samples, domain: Domain) -> None:
-    """No source can give the solution a jump or a kink where two sides are joined."""
+    """Refuse a manufactured solution with a jump or a kink where two sides are joined."""
     if not samples.is_periodic:
         return
     solution = unknown.given["manufactured"]
@@ -133,14 +137,14 @@ def _require_periodic(unknown: Unknown, end: float, samples: Samples, domain: Do
 
 
 def _boundary_values(unknown: Unknown, end: float, samples: Samples, domain: Domain) -> None:
-    """The solution's own values, wherever no flux is given."""
+    """Give the unknown the manufactured solution as its value, wherever it has no flux."""
     solution = unknown.given["manufactured"]
     for part, (tags, value) in unknown.values.items():
         if samples.difference(value, solution, samples.on(tags), end) > samples.tolerance:
             raise _contradiction(f"{unknown.key}.boundary.{part}.value")
-    held = {tag for tags, _ in unknown.values.values() for tag in tags}
+    held = unknown.value_tags
     if any(f.axes for f in unknown.equation.fields) or unknown.equation.flux:
-        held |= set(domain.exterior).difference(*(tags for tags, _ in unknown.inflows.values()))
+        held |= set(domain.exterior) - unknown.flux_tags
     zero = domain.box is not None and all(
         manufactured.vanishes(solution, *side(domain, tag), samples.inside) for tag in held
     )

@@ -5,6 +5,7 @@ import warnings
 from fracfem.base.errors import AccuracyWarning
 from fracfem.reader.formulas.calculus import linear_parts
 from fracfem.reader.formulas.expression import KINK, ONE, SPACE, UNKNOWN, Expr, add, factors, walk
+from fracfem.reader.formulas.leaves import is_timed
 from fracfem.reader.formulas.time_operators import by_chain_rule
 
 
@@ -13,9 +14,9 @@ def conservative(root: Expr) -> Expr:
 
     With any other factor, dt(f(u)) is no change of a stored amount, and goes by the chain rule.
     """
-    if not (nodes := [expr for expr in walk(root) if expr.kind == "timed"]):
+    if not (nodes := list(filter(is_timed, walk(root)))):
         return root
-    parts = linear_parts(root, lambda expr: expr.kind == "timed")
+    parts = linear_parts(root, is_timed)
     if parts is not None:
         root = add(*(c * atom for atom, c in parts.items()))
         nodes = [atom for atom, c in parts.items() if atom is not ONE and not _separates(c)]

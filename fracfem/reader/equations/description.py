@@ -3,20 +3,19 @@
 from collections.abc import Iterator
 
 from fracfem.meshes import Domain
+from fracfem.model.coordinates import RADIAL_POWER
 from fracfem.reader.equations.discretisation import Discretisation
 from fracfem.reader.equations.printing import Printer, part_names
 from fracfem.reader.equations.unknowns import Unknown
-from fracfem.reader.formulas.expression import AXES, ONE, ZERO
-
-_VOLUME = {"cylindrical": "2*pi*r", "spherical": "4*pi*r^2"}
+from fracfem.reader.formulas.expression import AXES, ONE, VOLUME_FACTORS, ZERO
 
 
 def describe(form: Discretisation, domain: Domain | None) -> str:
-    """Without a `domain`, the equations are ordinary ones."""
+    """The text of `fracfem explain`. Without a `domain`, the equations are ordinary ones."""
     show = Printer(AXES if form.coordinates == "cartesian" else "rz")
     lines, has_degrees = [], len(set(form.degrees.values())) > 1
-    if form.coordinates in _VOLUME:
-        lines += [f"{form.coordinates} coordinates: dx and ds hold {_VOLUME[form.coordinates]}", ""]
+    if power := RADIAL_POWER[form.coordinates]:
+        lines += [f"{form.coordinates} coordinates: dx and ds hold {VOLUME_FACTORS[power]}", ""]
     for unknown in form.unknowns:
         rows = [*_equation(unknown, form, show, domain), ("initial", show(unknown.initial))]
         rows += [("initial rate", show(unknown.initial_rate))] * (unknown.initial_rate is not ZERO)
@@ -57,7 +56,7 @@ def _conditions(
         yield part_names(tags, domain), f"{unknown.name} = {show(value)}"
     if not unknown.equation.flux:
         return
-    left = set(domain.exterior).difference(*(tags for tags, _ in holder.values.values()))
+    left = set(domain.exterior) - holder.value_tags
     for tags, _ in holder.values.values() if holder is not unknown else ():
         yield part_names(tags, domain), f"dot(q, n) follows from the value of {holder.name}"
     noun = "traction" if unknown.vector else "inflow"

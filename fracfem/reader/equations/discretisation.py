@@ -1,4 +1,4 @@
-"""The unknowns of a problem file as an engine `Problem`, in the form that `method` names."""
+"""The unknowns of a problem file as a `Problem`, in the form that `method` names."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -18,7 +18,7 @@ from fracfem.model.symbolic.symbols import Clock
 from fracfem.reader.document.contents import Document
 from fracfem.reader.equations import radial, structure
 from fracfem.reader.equations.advection import Transport, transport, warn_of_walls
-from fracfem.reader.equations.mixed import Flux
+from fracfem.reader.equations.mixed import MixedFlux
 from fracfem.reader.equations.pairing import pair
 from fracfem.reader.equations.unknowns import Unknown
 from fracfem.reader.formulas.expression import UNKNOWN, ZERO, Expr
@@ -30,7 +30,9 @@ from fracfem.reader.samples import Samples
 class Discretisation:
     """Checks that the chosen form can take the equations, and builds their `Problem` on a mesh.
 
-    `degrees` has that of each unknown, by the file's names, and `degree` is the highest.
+    `degrees` has that of each unknown, by the file's names, and `degree` is the highest. `tested`
+    is as `pair` gives it, and `axis` holds the tags at r = 0. `transports` and `fluxes` are by
+    unknown, for SUPG and for h1-mixed. `names` are those of the problem's fields.
     """
 
     def __init__(
@@ -50,17 +52,19 @@ class Discretisation:
             radial.leave_out_axis(unknown, self.axis)
         self.tested = pair(unknowns)
         self.transports = self._stabilised(domain.mesh.geometry.dim)
-        self.fluxes: list[Flux] = []
+        self.fluxes: dict[str, MixedFlux] = {}
         if form in ("h1-mixed", "adi-split"):
             self._require_plain(form)
             for unknown in unknowns:  # these forms need the coefficient of dt(u) itself
                 unknown.equation = unknown.equation.map(by_chain_rule)
         self.split = self._splittable(domain) if form == "adi-split" else None
         if form == "h1-mixed":
-            self.fluxes = [Flux(u, domain, samples) for u in unknowns if u.equation.flux]
+            self.fluxes = {
+                u.name: MixedFlux(u, domain, samples) for u in unknowns if u.equation.flux
+            }
             if not self.fluxes:
-                raise structure.unable(form, "a problem with no div or laplace")
-        self.names = [*degrees, *(f"{f.unknown.name}.flux" for f in self.fluxes)]
+                raise structure.unsupported(form, "a problem with no div or laplace")
+        self.names = [*degrees, *(flux.name for flux in self.fluxes.values())]
         warn_of_walls(unknowns, self.tested, domain, self.coordinates, self.time["end"])
 
     def _stabilised(self, dimension: int) -> dict[str, Transport]:
@@ -77,36 +81,43 @@ class Discretisation:
         return carried
 
     def _require_plain(self, form: str) -> None:
+        """Refuse what only the form galerkin takes."""
         if self.coordinates != "cartesian":
-            raise structure.unable(form, f"{self.coordinates} coordinates")
+            raise structure.unsupported(form, f"{self.coordinates} coordinates")
         if any(unknown.vector for unknown in self.unknowns):
-            raise structure.unable(form, "a vector unknown")
+            raise structure.unsupported(form, "a vector unknown")
         if len(set(self.degrees.values())) > 1:
-            raise structure.unable(form, "unknowns of different degrees")
+            raise structure.unsupported(form, "unknowns of different degrees")
         if self.transports:
-            raise structure.unable(form, "method.stabilisation")
+            raise structure.unsupported(form, "method.stabilisation")
         if any(name != other for name, other in self.tested.items()):
-            raise structure.unable(form, "a boundary value on an unknown with no div or laplace")
+            raise structure.unsupported(
+                form, "a boundary value on an unknown with no div or laplace"
+            )
 
     def _splittable(self, domain: Domain) -> structure.Structure:
+        """The terms of the equation, if adi-split can take it."""
         shape = domain.mesh.topology.cell_name()
         if domain.box is None or shape not in ("quadrilateral", "hexahedron"):
             mesh = f"{shape} cells" if domain.box else "a mesh file"
-            raise structure.unable(
+            raise structure.unsupported(
                 "adi-split", f"{mesh}: it needs a box of quadrilaterals or hexahedra"
             )
         if len(self.unknowns) > 1:
-            raise structure.unable("adi-split", "several unknowns")
+            raise structure.unsupported("adi-split", "several unknowns")
         if self.time.get("scheme", "auto") == "auto":
             raise InputError(
                 "method.form: adi-split cannot take the scheme auto. Use l1, l1-cn, wsgd-bdf2 or "
                 'wsgd-cn with time.steps, or form = "galerkin"'
             )
-        found = structure.structure(self.unknowns[0].equation, self.unknowns[0].name, "adi-split")
+        found = structure.read_structure(
+            self.unknowns[0].equation, self.unknowns[0].name, "adi-split"
+        )
         structure.require_constant_diagonal(found)
         return found
 
     def problem(self, domain: Domain) -> Problem:
+        """The problem on this domain, which may be finer or coarser than the first."""
         mesh = domain.mesh
         shapes = [(len(own),) if own[0].vector else None for own in self._fields]
         elements = [
@@ -130,7 +141,12 @@ class Discretisation:
             coordinates=self.coordinates,
         )
 
-    def parts(self, w: fem.Function | ufl.Argument) -> dict[str, ufl.core.expr.Expr]:
+    def translator(self, domain: Domain, u: fem.Function, t: Clock) -> Translator:
+        """What turns formulas of the unknowns into UFL of the solution `u`."""
+        intervals = self.time.get("order_intervals")
+        return Translator(domain, t, self.degree + EXTRA_DEGREES, self._parts(u), intervals)
+
+    def _parts(self, w: fem.Function | ufl.Argument) -> dict[str, ufl.core.expr.Expr]:
         """The fields of a function, and the components of its vectors, by name."""
         parts = dict(zip(self.names, ufl.split(w) if len(self.names) > 1 else [w], strict=True))
         for own in self._fields:
@@ -146,21 +162,22 @@ class Discretisation:
                         facets = off_axis(facets, domain.mesh, self.coordinates)
                     component = axis if unknown.vector else None
                     yield Dirichlet(self._data(domain, value), facets, field, component)
-            if (
-                own[0].vector
-                and (middle := radial.axis_facets(domain, self.coordinates)) is not None
-            ):
-                yield Dirichlet(0.0, middle, field, 0)
-        for field, flux in enumerate(self.fluxes, len(self._fields)):
+            on_axis = radial.axis_facets(domain, self.coordinates) if own[0].vector else None
+            if on_axis is not None:  # the radial component vanishes there
+                yield Dirichlet(0.0, on_axis, field, 0)
+        for field, flux in enumerate(self.fluxes.values(), len(self._fields)):
             for tags, vector in flux.boundary:
                 yield Dirichlet(self._data(domain, _plain(vector)), domain.facets(tags), field)
 
     def _per_field(self, domain: Domain, name: str) -> Data | list[Data]:
+        """The attribute `name` of the unknowns, as data for each field."""
         formulas = []
         for own in self._fields:
             entries = [getattr(unknown, name) for unknown in own]
             formulas.append(entries if own[0].vector and any(entries) else entries[0])
-        formulas += [(u := getattr(f.unknown, name)) and _plain(f.of(u)) for f in self.fluxes]
+        formulas += [
+            (u := getattr(f.unknown, name)) and _plain(f.of(u)) for f in self.fluxes.values()
+        ]
         data = [formula and self._data(domain, formula) for formula in formulas]
         return data if len(data) > 1 else data[0]
 
@@ -170,15 +187,11 @@ class Discretisation:
         return lambda x, t: Translator(domain, t, self.degree + EXTRA_DEGREES)(formula)
 
     def _residual(self, domain: Domain, u: fem.Function, v: ufl.Argument, t: Clock) -> ufl.Form:
-        trial, test = self.parts(u), self.parts(v)
-        intervals = self.time.get("order_intervals")
-        to_ufl = Translator(domain, t, self.degree + EXTRA_DEGREES, trial, intervals)
-        forms = []
+        to_ufl, test, forms = self.translator(domain, u, t), self._parts(v), []
         for unknown in self.unknowns:
             name = unknown.name
-            if flux := next((f for f in self.fluxes if f.unknown is unknown), None):
-                pairs = [(fields[name], fields[f"{name}.flux"]) for fields in (trial, test)]
-                forms.append(flux.residual(to_ufl, *pairs))
+            if name in self.fluxes:
+                forms.append(self.fluxes[name].residual(to_ufl, test))
             else:
                 forms.append(galerkin.residual(_balance(unknown, to_ufl), test[self.tested[name]]))
             if name in self.transports:

@@ -73,20 +73,23 @@ def _needs_weak_source(equation: Equation, exact_flux: list[Expr]) -> bool:
 
 
 def _require_isotropic(equation: Equation, inflows: list[Expr]) -> None:
-    """Formulas have gradients in all of space. Only grad(u)·grad(v) drops their normal part."""
+    """On an embedded mesh, refuse any gradient but that in div(k*grad(u)).
+
+    The gradient of a formula has a part normal to the mesh, and only grad(u)·grad(v) drops that.
+    """
     slopes = [
-        {(replace(f, axes=()), f.axes == (axis,), derivative(q, f.expr())) for f in _sloped(q)}
+        {(replace(f, axes=()), f.axes == (axis,), derivative(q, f.expr())) for f in _derivatives(q)}
         for axis, q in enumerate(equation.flux)
     ]
     isotropic = all(row == slopes[0] and all(along for _, along, _ in row) for row in slopes)
-    if not isotropic or _sloped(equation.terms, *inflows):
+    if not isotropic or _derivatives(equation.terms, *inflows):
         raise InputError(
             "on lines in a plane or surfaces in space, grad can occur only as div(k*grad(u)) with "
             "a scalar k. Write the source yourself, and give the solution as `exact`"
         )
 
 
-def _sloped(*roots: Expr) -> list[Field]:
+def _derivatives(*roots: Expr) -> list[Field]:
     return [field for field in fields(*roots) if field.axes]
 
 
@@ -96,7 +99,10 @@ def _unknown_part(expr: Expr) -> Expr:
 
 
 def without_singular_start(equation: Equation, names: list[str]) -> Equation:
-    """Riemann-Liouville is Caputo plus u(0) t^-a / Γ(1 - a), and the source cancels that term."""
+    """Replace Riemann-Liouville derivatives of these unknowns by Caputo's.
+
+    The two differ by u(0) t^-a / Γ(1 - a), which the source would cancel.
+    """
 
     def rule(expr: Expr) -> Expr:
         if expr.kind == "timed" and expr.data.name == "riemann_liouville":

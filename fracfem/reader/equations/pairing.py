@@ -22,22 +22,18 @@ def pair(unknowns: list[Unknown]) -> dict[str, str]:
                 'the vector the traction flux = "-P*normal"; with none, its mean is 0'
             )
         balances = _balances(unknown, unknowns)
-        if not balances or any(_held(other) >= _held(unknown) for other in balances):
+        if not balances or any(other.value_tags >= unknown.value_tags for other in balances):
             continue
         if len(balances) > 1 or tested[balances[0].name] != balances[0].name:
             raise _refusal(unknown, balances, "it is not clear which balance the value replaces")
         [balance] = balances
         for part, (tags, _) in balance.inflows.items():
-            if _held(unknown) & set(tags) and part != "all":
+            if unknown.value_tags & set(tags) and part != "all":
                 raise _refusal(unknown, balances, f"that has a flux on {part} too")
-        if _held(balance) - _held(unknown):
+        if balance.value_tags - unknown.value_tags:
             raise _refusal(unknown, balances, "that has values of its own on other parts")
         tested[unknown.name], tested[balance.name] = balance.name, unknown.name
     return tested
-
-
-def _held(unknown: Unknown) -> set[int]:
-    return {tag for tags, _ in unknown.values.values() for tag in tags}
 
 
 def _balances(unknown: Unknown, unknowns: list[Unknown]) -> list[Unknown]:

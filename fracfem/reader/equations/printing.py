@@ -62,9 +62,8 @@ class Printer:
                 return f"random({expr.data})", _ATOM
             case "point":
                 places = zip(self._axes, expr.data, strict=False)
-                return "*".join(f"delta({axis} - {a:g})" for axis, a in places).replace(
-                    "- -", "+ "
-                ), _PRODUCT
+                text = "*".join(f"delta({axis} - {a:g})" for axis, a in places)
+                return text.replace("- -", "+ "), _PRODUCT
             case "erfcx" | "mittag_leffler":  # one argument counts derivatives
                 count, *others = (
                     expr.args if expr.kind == "erfcx" else (expr.args[3], *expr.args[:3])

@@ -19,8 +19,6 @@ def axis_tags(domain: Domain, coordinates: str) -> set[int]:
         return set()
     with located("mesh.coordinates"):
         check_coordinates(domain.mesh, coordinates)
-        if domain.grid and domain.grid.periodic[0]:
-            raise InputError("a radius cannot be periodic")
     mesh = domain.mesh
     counts = {t: len(off_axis(domain.facets([t]), mesh, coordinates)) for t in domain.exterior}
     return {tag for tag, count in counts.items() if not mesh.comm.allreduce(count)}
@@ -34,7 +32,7 @@ def axis_facets(domain: Domain, coordinates: str) -> NDArray[np.int32] | None:
 
 
 def leave_out_axis(unknown: Unknown, axis: set[int]) -> None:
-    """`all` does not include the axis, no flux passes through it, and a value there is suspect."""
+    """Take the axis out of the part `all`, refuse a flux through it, and warn of a value on it."""
     for conditions in unknown.values, unknown.inflows:
         if "all" in conditions and axis:
             tags, formula = conditions["all"]

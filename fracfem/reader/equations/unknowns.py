@@ -10,7 +10,12 @@ from fracfem.base.messages import located
 from fracfem.meshes import Domain
 from fracfem.reader.document.contents import Document
 from fracfem.reader.equations import vectors
-from fracfem.reader.equations.arrangement import Equation, arrange, require_first_derivatives
+from fracfem.reader.equations.arrangement import (
+    Equation,
+    arrange,
+    has_flux,
+    require_first_derivatives,
+)
 from fracfem.reader.equations.conservation import conservative
 from fracfem.reader.formulas.calculus import derivative
 from fracfem.reader.formulas.expression import AXES, UNKNOWN, ZERO, Expr
@@ -50,6 +55,16 @@ class Unknown:
     @property
     def exact(self) -> Expr | None:
         return self.given.get("manufactured", self.given.get("exact"))
+
+    @property
+    def value_tags(self) -> set[int]:
+        """The tags of the facets on which it has a value."""
+        return {tag for tags, _ in self.values.values() for tag in tags}
+
+    @property
+    def flux_tags(self) -> set[int]:
+        """The tags of the facets on which it has an inflow."""
+        return {tag for tags, _ in self.inflows.values() for tag in tags}
 
     @property
     def fields(self) -> list[Field]:
@@ -100,14 +115,14 @@ def is_pressure(unknown: Unknown, unknowns: list[Unknown]) -> bool:
 
 
 def _residuals(tables: Document, scope: Scope) -> dict[str, list[Expr]]:
-    """The equation under each name, by component."""
+    """Each unknown's equation as left side minus right, by component."""
     residuals, scalars = {}, [name for name in tables if name not in scope.components]
     for name, table in tables.items():
         with located(f"unknowns.{name}.equation"):
             residuals[name] = scope.equation(table["equation"], name in scope.components)
     for name, components in scope.components.items():
         residuals[name] = vectors.with_pressures_in_flux(residuals[name], scalars)
-        if not (vectors.has_flux(residuals[name]) or tables[name].get("boundary")):
+        if not (has_flux(*residuals[name]) or tables[name].get("boundary")):
             for other in scalars:
                 residuals[other] = [vectors.with_vector_as_flux(residuals[other][0], components)]
     return residuals
@@ -132,6 +147,7 @@ def _entries(formula: Formula, is_vector: bool, scope: Scope, is_flux: bool = Fa
 
 
 def _start(name: str, formulas: dict[str, Expr], scope: Scope) -> Expr:
+    """The initial value, as given or from the manufactured solution."""
     if "manufactured" not in formulas:
         return formulas.get("initial", ZERO)
     with located(f"unknowns.{name}.manufactured"):

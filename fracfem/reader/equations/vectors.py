@@ -7,49 +7,46 @@ vector that has no boundary conditions of its own, such as Darcy's velocity, mak
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fracfem.reader.equations.arrangement import summands
-from fracfem.reader.formulas.expression import UNKNOWN, ZERO, Expr, add, walk
+from fracfem.reader.equations.arrangement import has_flux, summands
+from fracfem.reader.formulas.expression import ZERO, Expr, add
 from fracfem.reader.formulas.leaves import Field
 from fracfem.reader.formulas.tensors import along
 
 
-def has_flux(residuals: Sequence[Expr]) -> bool:
-    return any(expr.kind == "div" and UNKNOWN in expr.marks for expr in walk(*residuals))
-
-
 def with_pressures_in_flux(residuals: list[Expr], scalars: Sequence[str]) -> list[Expr]:
     """Write each term c*grad(p) of a vector equation as a divergence, for p among the `scalars`."""
-    if not has_flux(residuals):
+    if not has_flux(*residuals):
         return residuals
     axes = range(len(residuals))
-    for first in _first_slopes(residuals[0], scalars):
-        slopes = [replace(first, axes=(axis,)) for axis in axes]
-        if _share_coefficient(residuals, slopes):
+    for first in _x_derivatives(residuals[0], scalars):
+        partials = [replace(first, axes=(axis,)) for axis in axes]
+        if _share_coefficient(residuals, partials):
             residuals = [
-                _by_parts(r, [slope], len(axes)) for r, slope in zip(residuals, slopes, strict=True)
+                _by_parts(r, [partial], len(axes))
+                for r, partial in zip(residuals, partials, strict=True)
             ]
     return residuals
 
 
 def with_vector_as_flux(residual: Expr, components: Sequence[str]) -> Expr:
     """Write each term c*div(q) of a scalar equation as a divergence again, for this vector q."""
-    for first in _first_slopes(residual, components[:1]):
-        slopes = [replace(first, name=name, axes=(axis,)) for axis, name in enumerate(components)]
-        if _share_coefficient([residual] * len(slopes), slopes):
-            residual = _by_parts(residual, slopes, len(slopes))
+    for first in _x_derivatives(residual, components[:1]):
+        partials = [replace(first, name=name, axes=(axis,)) for axis, name in enumerate(components)]
+        if _share_coefficient([residual] * len(partials), partials):
+            residual = _by_parts(residual, partials, len(partials))
     return residual
 
 
-def _first_slopes(residual: Expr, names: Sequence[str]) -> list[Field]:
+def _x_derivatives(residual: Expr, names: Sequence[str]) -> list[Field]:
     linear = (term.data for term in summands(residual) if term.kind == "field")
     return [field for field in linear if field.name in names and field.axes == (0,)]
 
 
-def _share_coefficient(residuals: Sequence[Expr], slopes: Sequence[Field]) -> bool:
-    pairs = zip(residuals, slopes, strict=True)
-    return len({summands(residual).get(slope.expr(), ZERO) for residual, slope in pairs}) == 1
+def _share_coefficient(residuals: Sequence[Expr], partials: Sequence[Field]) -> bool:
+    pairs = zip(residuals, partials, strict=True)
+    return len({summands(residual).get(partial.expr(), ZERO) for residual, partial in pairs}) == 1
 
 
-def _by_parts(residual: Expr, slopes: Sequence[Field], dimension: int) -> Expr:
-    moved = {f.expr(): along(f.axes[0], f.expr(axes=()), dimension) for f in slopes}
+def _by_parts(residual: Expr, partials: Sequence[Field], dimension: int) -> Expr:
+    moved = {f.expr(): along(f.axes[0], f.expr(axes=()), dimension) for f in partials}
     return add(*(c * moved.get(term, term) for term, c in summands(residual).items()))

@@ -56,6 +56,7 @@ def derivative(root: Expr, by: Expr, leaf: Callable[[Expr], Expr] | None = None)
 
 
 def _chain_rule(expr: Expr, slopes: list[Expr]) -> Expr:
+    """The derivative of a node, from the derivatives `slopes` of its arguments."""
     args = expr.args
     if all(slope is ZERO for slope in slopes):
         return ZERO
@@ -107,13 +108,13 @@ def partial(expr: Expr, axis: int) -> Expr:
 
 
 def gradient(expr: Expr, dimension: int) -> list[Expr]:
-    """The gradient of something that has no jumps."""
+    """The gradient. That of a piecewise expression is refused."""
     _refuse_jumps(expr)
     return [partial(expr, axis) for axis in range(dimension)]
 
 
 def expand_divergences(root: Expr, known_only: bool = False) -> Expr:
-    """Carry out the divergences, or only those of known functions."""
+    """Write divergences as sums of derivatives: all, or only those of known functions."""
 
     def rule(expr: Expr) -> Expr:
         if expr.kind != "div" or (known_only and UNKNOWN in expr.marks):
@@ -135,7 +136,10 @@ def _refuse_jumps(expr: Expr) -> None:
 
 
 def linear_parts(root: Expr, is_atom: Callable[[Expr], bool]) -> dict[Expr, Expr] | None:
-    """Write `root` as a sum of coefficient*atom, with the atom ONE for the rest; or None."""
+    """The coefficient of each atom in `root`, or None if `root` is not linear in the atoms.
+
+    The terms that hold no atom are the coefficient of ONE.
+    """
     parts: dict[Expr, dict[Expr, Expr] | None] = {}
     for expr in walk(root):
         if is_atom(expr):

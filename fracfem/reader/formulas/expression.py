@@ -1,7 +1,7 @@
 """Scalar expressions with every name resolved. Equal expressions are the same object."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -16,7 +16,9 @@ MAX_DEPTH = 120  # UFL recurses over an expression, within Python's limit
 MAX_GROWTH = 300  # beyond exp(±300), a product of two numbers may leave the floats
 
 AXES = ("x", "y", "z")
-# An expression's `marks` are the names of the variables in it, and those of these that it holds.
+VOLUME_FACTORS = {1: "2*pi*r", 2: "4*pi*r^2"}  # as text, by the power of r
+# Marks: an expression holds an unknown, a divergence, a table of regions, a jump in space, a kink,
+# or a delta.
 UNKNOWN, DIVERGENCE, REGION, JUMP, KINK = "unknown", "divergence", "region", "jump", "kink"
 DELTA = "delta"
 SPACE = frozenset({*AXES, REGION, UNKNOWN})
@@ -29,8 +31,20 @@ type Operand = Expr | float
 class Expr:
     """A node: a key of `OPERATIONS` applied to `args`, or a leaf described by `data`.
 
-    `value` is the number of a constant, and NaN otherwise. Constants that come from parameters
-    keep their nodes, so that a form has the same structure whatever their values.
+    `marks` are the names of the variables in it, and the marks above that apply to it. One with
+    none is a constant. `value` is the number of a constant, and NaN otherwise. Constants that come
+    from parameters keep their nodes, so that a form has the same structure whatever their values.
+
+    The other kinds of node, with their `data`:
+
+    number, parameter   the number; the name and the number
+    variable, normal    the name; the axis
+    field, timed        a `Field`; the `Operator` of a nonlinear operand
+    div, slope          the power of r in the volume factor; the axis of a derivative left to UFL
+    table               the cell tag of each argument
+    lookup, random      a `Lookup`; the seed
+    delta, point        the axis and the place; the coordinates
+    history             a function of a point, from `known/history.py`
     """
 
     __slots__ = ("__weakref__", "args", "data", "depth", "kind", "marks", "size", "value")
@@ -77,7 +91,7 @@ class Expr:
     __rmul__ = __mul__
 
 
-_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+_nodes: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
 
 
 def node(kind: str, args: tuple[Expr, ...] = (), data: Any = None, *marks: str) -> Expr:
@@ -134,6 +148,7 @@ def apply(kind: str, *operands: Operand) -> Expr:
 
 
 def _folded(expr: Expr) -> Expr:
+    """Constant folding: an operation on plain numbers becomes its value."""
     plain = expr.kind not in CONDITIONS and all(arg.kind == "number" for arg in expr.args)
     return lift(expr.value) if plain and not is_extreme(expr) else expr
 
@@ -196,6 +211,7 @@ _SIMPLIFYING: dict[str, Callable[..., Expr]] = {
 
 
 def factors(expr: Expr) -> tuple[Expr, ...]:
+    """The factors of a product, with its constants as one; of anything else, itself."""
     return expr.args if expr.kind == "product" and expr.marks else (expr,)
 
 

@@ -13,7 +13,7 @@ from fracfem.reader.formulas.expression import BESSEL, ONE, REGION, UNKNOWN, Exp
 MAX_EXPONENT = 1000
 
 
-def raised(base: Expr, exponent: Expr) -> Expr:
+def checked_power(base: Expr, exponent: Expr) -> Expr:
     if abs(exponent.value) > MAX_EXPONENT:
         raise InputError(f"the exponent {exponent.value:g} passes the limit of {MAX_EXPONENT}")
     return base**exponent

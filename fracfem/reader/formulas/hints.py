@@ -23,6 +23,7 @@ _ELSEWHERE = {
 
 
 def for_unknown_function(name: str, functions: Iterable[str]) -> str:
+    """For a name that is not known: how it is written here, or the nearest function."""
     for spelling, others in _ELSEWHERE.items():
         if name.lower() in others:
             return f"Write {spelling}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict, Unpack
 
 from fracfem.reader.formulas.expression import (
     AXES,
@@ -49,6 +49,11 @@ class Operator:
         return bool(self.order.marks & SPACE)
 
 
+class _Derivatives(TypedDict, total=False):
+    operator: Operator | None
+    axes: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class Field:
     """An unknown, under a time operator if any, then differentiated along `axes`."""
@@ -62,7 +67,8 @@ class Field:
         """Whether it is a derivative in time, and in time only."""
         return not self.axes and bool(self.operator and self.operator.name != "fractional_integral")
 
-    def expr(self, **changes: Any) -> Expr:
+    def expr(self, **changes: Unpack[_Derivatives]) -> Expr:
+        """The node of this field, or of the same unknown with other derivatives."""
         return node("field", (), replace(self, **changes), UNKNOWN)
 
 
@@ -82,6 +88,10 @@ def timed(operator: Operator, operand: Expr) -> Expr:
     return node("timed", (operand,), operator)
 
 
+def is_timed(expr: Expr) -> bool:
+    return expr.kind == "timed"
+
+
 def divergence(components: Iterable[Expr], radial_power: int = 0) -> Expr:
     """A divergence left as it is, to be integrated by parts.
 
@@ -96,6 +106,7 @@ def divergence(components: Iterable[Expr], radial_power: int = 0) -> Expr:
 
 
 def normal(axis: int) -> Expr:
+    """One component of the outward normal."""
     return node("normal", (), axis, "normal")
 
 

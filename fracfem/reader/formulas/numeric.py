@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fracfem.base.errors import InputError
 from fracfem.base.parallel import Array
@@ -26,7 +27,7 @@ from fracfem.reader.formulas.expression import (
 )
 
 # Values by variable name ("x", "t", "order", "lag"; "region" for cell tags) and by `Field`.
-type Point = Mapping[Any, Any]
+type Point = Mapping[Any, ArrayLike]
 
 
 def evaluator(root: Expr) -> Callable[[Point], Array]:
@@ -47,6 +48,7 @@ def evaluator(root: Expr) -> Callable[[Point], Array]:
 
 
 def evaluate(root: Expr, point: Point) -> Array:
+    """The value of `root` at a point, or at arrays of points."""
     return evaluator(root)(point)
 
 
@@ -117,6 +119,7 @@ def _holds_extreme(root: Expr) -> bool:
 
 
 def _cancelled(expr: Expr) -> Expr:
+    """Move the extreme constant of a product or quotient into the other factors."""
     constant, *others = factors(expr)
     if expr.kind not in ("product", "quotient") or constant.marks or not _holds_extreme(constant):
         return expr

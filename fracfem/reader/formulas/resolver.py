@@ -20,7 +20,7 @@ from fracfem.reader.formulas.expression import (
     lift,
     multiply,
 )
-from fracfem.reader.formulas.functions import ALIASES, FUNCTIONS, raised
+from fracfem.reader.formulas.functions import ALIASES, FUNCTIONS, checked_power
 from fracfem.reader.formulas.given import delta
 from fracfem.reader.formulas.given.lookups import Lookup, looked_up, random
 from fracfem.reader.formulas.leaves import normal
@@ -64,7 +64,8 @@ class Resolver:
     """Turns the syntax tree of the formula `text` into values. Each kind of node has a method."""
 
     def __init__(self, scope: Names, text: str) -> None:
-        self.scope, self.text, self.in_weight = scope, text, False
+        self.scope, self.text = scope, text
+        self._in_weight = False  # in the weight of distributed, `order` is its variable
 
     def refuse(self, node: Node, fault: str, advice: str = "") -> InputError:
         return refusal(self.text, node.start, fault, advice)
@@ -89,7 +90,8 @@ class Resolver:
             return apply(node.text, left, right)
         return apply(node.text.replace(">", "<"), right, left)
 
-    def alike(self, node: Node, parts: tuple[Node, ...]) -> list[Value]:
+    def _of_one_shape(self, node: Node, parts: tuple[Node, ...]) -> list[Value]:
+        """The values of `parts`, which must have one shape."""
         values = [self.value(part) for part in parts]
         if any(np.ndim(value) == 1 for value in values):
             values = list(map(self.scope.tensors.as_vector, values))
@@ -104,7 +106,7 @@ class Resolver:
         return lift(value)
 
     def _name(self, node: Node) -> Value:
-        if self.in_weight and node.text == "order":
+        if self._in_weight and node.text == "order":
             return ORDER
         if (value := self.scope.lookup(node.text)) is not None:
             return value
@@ -141,11 +143,11 @@ class Resolver:
         return each(lambda part: subscripts.differentiated(part, times, axes, *where), unknown)
 
     def _equation(self, node: Node) -> Value:
-        left, right = self.alike(node, node.children)
+        left, right = self._of_one_shape(node, node.children)
         return each(Expr.__sub__, left, right)
 
     def _sum(self, node: Node) -> Value:
-        terms = self.alike(node, node.children)
+        terms = self._of_one_shape(node, node.children)
         return add(*terms) if isinstance(terms[0], Expr) else reduce(np.add, terms)
 
     def _negative(self, node: Node) -> Value:
@@ -165,10 +167,10 @@ class Resolver:
         return product
 
     def _power(self, node: Node) -> Expr:
-        return raised(*map(self.scalar, node.children))
+        return checked_power(*map(self.scalar, node.children))
 
     def _list(self, node: Node) -> Value:
-        items, dimension = self.alike(node, node.children), self.scope.dimension
+        items, dimension = self._of_one_shape(node, node.children), self.scope.dimension
         if not dimension:
             raise self.refuse(node, "a number is needed, and there is a list")
         if len(items) != dimension or np.ndim(items[0]) > 1:
@@ -206,15 +208,10 @@ class Resolver:
         commas = comma_advice(self.text[node.start :])
         if name in ("min", "max") and len(given) > 2 and not commas:
             return reduce(FUNCTIONS[name][1], map(self.scalar, given))
-        if (
-            name == "mittag_leffler"
-            and len(given) == 3
-            and _DECIMAL_ORDER.match(self.text, node.start)
-        ):
-            raise self.refuse(
-                node, "a comma may be decimal", f"{commas} If not, put a space after it."
-            )
-        if name == "mittag_leffler" and len(given) == 2:
+        if name == "mittag_leffler" and len(given) in (2, 3):
+            if len(given) == 3 and _DECIMAL_ORDER.match(self.text, node.start):
+                advice = f"{commas} If not, put a space after it."
+                raise self.refuse(node, "a comma may be decimal", advice)
             return FUNCTIONS[name][1](*map(self.scalar, given))
         if len(given) != (count := _ARITIES[name]):
             fault = f"{name} takes {count} argument{'s' * (count > 1)} and has {len(given)}"
@@ -228,7 +225,7 @@ class Resolver:
         if name == "random":
             return random(self.scalar(given[0]), self.scope.dimension)
         if name == "where":
-            condition, branches = self.condition(given[0]), self.alike(node, given[1:])
+            condition, branches = self.condition(given[0]), self._of_one_shape(node, given[1:])
             return each(lambda a, b: apply("where", condition, a, b), *branches)
         return self._vector_calculus(name, node)
 
@@ -243,16 +240,16 @@ class Resolver:
         return looked_up(table, *map(self.scalar, node.children))
 
     def _time_operator(self, name: str, given: tuple[Node, ...]) -> Value:
-        operand, arguments, outside = self.value(given[0]), [], self.in_weight
+        operand, arguments, outside = self.value(given[0]), [], self._in_weight
         for role, argument in zip(time_operators.SIGNATURES[name][0], given[1:], strict=True):
-            self.in_weight = role == "weight"
+            self._in_weight = role == "weight"
             arguments.append(self.scalar(argument))
             is_hidden = role == "kernel" and self.scope.lookup("lag") is not None
             if is_hidden and "lag" not in arguments[-1].marks:
                 fault = "the kernel's variable `lag` is hidden by your own name lag"
                 raise self.refuse(argument, fault, "Rename yours.")
-        self.in_weight = outside
-        operator, scope = time_operators.checked(name, *arguments), self.scope
+        self._in_weight = outside
+        operator, scope = time_operators.checked_operator(name, *arguments), self.scope
         return each(lambda e: time_operators.applied(operator, e, *scope.extent()), operand)
 
     def _vector_calculus(self, name: str, node: Node) -> Value:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from fracfem.reader.formulas.numeric import Point, with_extremes_cancelled
 from fracfem.reader.formulas.resolver import Resolver
 from fracfem.reader.formulas.syntax import parse, parse_equation
 from fracfem.reader.formulas.tensors import Tensors, Value, each, shape_name
-from fracfem.reader.formulas.tokens import canonical, is_name
+from fracfem.reader.formulas.tokens import checked_name
 
 _CONSTANTS = {"pi": lift(math.pi), "π": lift(math.pi), "e": lift(math.e)}
 
@@ -39,8 +38,9 @@ type Definition = Formula | dict[int, Formula]
 
 
 class Scope:
-    """Parameters are resolved when first used, so numbers can be read before there is a mesh.
+    """Reads formulas, in which the coordinates, parameters, unknowns and data have names.
 
+    Parameters are resolved when first used, so constants can be read before there is a mesh.
     `end` and `samples` (points of the domain) serve time operators of known functions. With a
     `radial_power` the coordinates are cylindrical (1) or spherical (2), and are also named r and z.
     `tables` are called like functions; `fields` are the components of saved fields. `vectors`
@@ -49,7 +49,7 @@ class Scope:
 
     def __init__(
         self,
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, Definition],
         unknowns: Iterable[str] = (),
         dimension: int = 0,
         end: float = 1.0,
@@ -87,12 +87,8 @@ class Scope:
         return parts[0] if len(parts) == 1 else np.array(parts, dtype=object)
 
     def _claim(self, table: str, name: str) -> str:
-        if not is_name(name):
-            raise InputError(
-                f"{table}: {shown(name)} cannot be a name in a formula. Use letters, digits and _, "
-                "starting with a letter"
-            )
-        if (key := canonical(name)) in self._values or key in self._pending:
+        """The canonical spelling of a name that is not in use yet."""
+        if (key := checked_name(table, name)) in self._values or key in self._pending:
             owner = "a coordinate" if key in AXES[: self.dimension] else "in use already"
             raise InputError(f"{table}.{name}: {name} is {'time' if key == 't' else owner}")
         return key
@@ -163,6 +159,7 @@ class Scope:
         return value
 
     def value(self, formula: Formula) -> Value:
+        """A scalar, vector or matrix, which may be only a part of a whole formula."""
         if not isinstance(formula, str):
             return _finite(lift(formula))
         value = Resolver(self, formula).value(parse(formula))
@@ -186,9 +183,10 @@ class Scope:
     def _given(self, value: Expr, formula: Formula, is_flux: bool) -> Expr:
         if UNKNOWN in value.marks and not is_flux:
             raise InputError(f"{shown(formula)} depends on an unknown, and must be given outright")
-        return self._whole(value, is_flux)
+        return self._completed(value, is_flux)
 
     def number(self, formula: Formula) -> float:
+        """The value of a constant formula."""
         if (value := self.scalar(formula)).marks:
             raise InputError(f"a constant is needed, and {shown(formula)} varies")
         return value.value
@@ -201,28 +199,33 @@ class Scope:
             advice = ". For a vector unknown, add vector = true" * (np.ndim(value) == 1)
             needed = "a vector" if is_vector else "a scalar"
             raise InputError(f"{needed} is needed, and the sides are {shape_name(value)}{advice}")
-        return [self._whole(_finite(entry)) for entry in (value if is_vector else [value])]
+        return [self._completed(_finite(entry)) for entry in (value if is_vector else [value])]
 
-    def _whole(self, expr: Expr, on_boundary: bool = False) -> Expr:
-        """A formula that is complete, as against a parameter's, which may be part of one."""
+    def _completed(self, expr: Expr, on_boundary: bool = False) -> Expr:
+        """Check a whole formula, and join its deltas. That of a parameter may be only a part."""
         if "normal" in expr.marks and not on_boundary:
             raise InputError("`normal` has a value only in a flux, or as a parameter")
-        return with_points(_bound(expr), self.dimension, self.radial_power, self.extent()[1])
+        refuse_unbound(expr)
+        return with_points(expr, self.dimension, self.radial_power, self.extent()[1])
 
 
 def _finite(root: Expr) -> Expr:
-    root = with_extremes_cancelled(root)
-    if any(expr.constant and not np.isfinite(expr.value) for expr in walk(root)):
+    refuse_nonfinite(root := with_extremes_cancelled(root))
+    return root
+
+
+def refuse_nonfinite(*roots: Expr) -> None:
+    """Refuse expressions with a constant that is infinite or NaN."""
+    if any(expr.constant and not np.isfinite(expr.value) for expr in walk(*roots)):
         raise InputError(
             "a constant part is not a finite number: look for a division by zero, an overflow, "
             "or a root or logarithm of a negative number"
         )
-    return root
 
 
-def _bound(expr: Expr) -> Expr:
+def refuse_unbound(expr: Expr) -> None:
+    """Refuse the variables `order` and `lag` outside the operators that define them."""
     if "order" in expr.marks:
         raise InputError("`order` has a value only in the weight of distributed, or as a parameter")
     if "lag" in expr.marks:
         raise InputError("`lag` has a value only in the kernel of memory(u, K), or as a parameter")
-    return expr

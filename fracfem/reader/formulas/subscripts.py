@@ -15,7 +15,7 @@ LETTERS = frozenset("txyzr")
 def differentiated(
     unknown: Expr, times: int, axes: Sequence[int], dimension: int, extent: tuple[float, Point]
 ) -> Expr:
-    """The unknown after so many derivatives in time, and one along each of `axes`.
+    """Differentiate the unknown `times` times by t, and once along each of `axes`.
 
     A second derivative is a divergence, so that u_xx + u_yy has the flux of laplace(u). A mixed one
     is shared equally between its two axes, which keeps the diffusivity symmetric.

@@ -79,6 +79,7 @@ class Tensors:
         return self._with_hoop(matrix, ONE)
 
     def _with_hoop(self, matrix: Value, hoop: Expr) -> Value:
+        """In radial coordinates, add the row and column of the hoop component."""
         if not self.radial_power:
             return matrix
         whole = np.full((self.dimension + 1,) * 2, ZERO, dtype=object)
@@ -119,7 +120,7 @@ class Tensors:
         return self.of(gradient(value, self.dimension))
 
     def div(self, value: Value) -> Value:
-        """That of a vector unknown is written out: it is a strain, and no flux."""
+        """That of a vector unknown is a strain and no flux, so it is not integrated by parts."""
         if np.ndim(value) == 2:
             rows = [divergence(row, self.radial_power) for row in self._in_plane(value)]
             rows[0] -= self.radial_power * value[-1, -1] / _RADIUS

@@ -42,7 +42,7 @@ SIGNATURES = {
 }
 
 
-def checked(name: str, *arguments: Expr) -> Operator:
+def checked_operator(name: str, *arguments: Expr) -> Operator:
     """The operator, if its arguments are in range."""
     roles, highest = SIGNATURES[name]
     for role, argument in zip(roles, arguments, strict=True):
@@ -79,7 +79,7 @@ def checked(name: str, *arguments: Expr) -> Operator:
 
 
 def applied(operator: Operator, operand: Expr, end: float, samples: Point) -> Expr:
-    """The operator of any scalar expression."""
+    """Apply the operator to a scalar. `end` and `samples` serve for its known terms."""
     if UNKNOWN not in operand.marks:
         return of_known(operator, operand, end, samples)
     parts = linear_parts(operand, lambda expr: expr.kind in ("field", "div", "timed"))
@@ -102,7 +102,7 @@ def applied(operator: Operator, operand: Expr, end: float, samples: Point) -> Ex
 
 
 def by_chain_rule(root: Expr, only: Container[Expr] | None = None) -> Expr:
-    """Write out dt of each `timed` operand, or `only` of those nodes."""
+    """Expand each dt(f(u)) by the chain rule, or `only` those nodes."""
 
     def rule(expr: Expr) -> Expr:
         is_dt = expr.kind == "timed" and expr.data.name == "dt"
@@ -154,6 +154,7 @@ def _chain_rule(operand: Expr) -> Expr:
 
 
 def _of_atom(operator: Operator, atom: Expr, end: float, samples: Point) -> Expr:
+    """The operator of a field, a divergence or another operator."""
     if atom.kind == "timed":
         if operator.name == atom.data.name == "dt":
             return _chain_rule(atom)
@@ -175,6 +176,7 @@ def _of_field(outer: Operator, field: Field) -> Expr:
 
 
 def _composed(outer: Operator, inner: Operator, operand: str) -> Operator:
+    """The one operator that equals outer(inner(·)). `operand` is for the message."""
     if inner.name == "dt" and outer.order.constant:
         if outer.name in ("dt", "fractional_integral") or (
             outer.name == "caputo" and 0 < outer.order.value <= 1

@@ -32,7 +32,7 @@ from fracfem.reader.formulas.expression import (
 from fracfem.reader.formulas.given.lookups import knots_in_time
 from fracfem.reader.formulas.known.convolution import FormulaKernel
 from fracfem.reader.formulas.leaves import Field, Operator
-from fracfem.reader.formulas.numeric import evaluator
+from fracfem.reader.formulas.numeric import evaluator, of_variable
 
 EXTRA_DEGREES = 2  # of the interpolants of functions that UFL lacks, above the solution's
 
@@ -85,8 +85,7 @@ class Translator:
     def _argument(self, expr: Expr) -> float | Ufl | Callable[[Array], Array]:
         if "order" not in expr.marks:
             return expr.value if expr.constant else self(expr)
-        weight = evaluator(expr)
-        return lambda orders: weight({"order": orders})
+        return of_variable(expr, "order")
 
     def _translate(self, expr: Expr) -> Ufl:
         if expr.kind == "number":
@@ -104,7 +103,7 @@ class Translator:
             case "timed":
                 return self.operator(expr.data)(self(expr.args[0]))
             case "table":
-                return self._table(expr)
+                return self._by_region(expr)
             case "slope":
                 return self(expr.args[0]).dx(expr.data)
             case "sum":
@@ -128,6 +127,8 @@ class Translator:
         return apply_ufl(expr.kind, *map(self, expr.args))
 
     def _lookup(self, expr: Expr) -> Ufl:
+        """A table or saved field. The times of a table's rows are added to the clock's knots."""
+
         def interpolant() -> Ufl:
             if expr.marks & {REGION, UNKNOWN}:
                 raise InputError(
@@ -162,7 +163,8 @@ class Translator:
             return ufl.sqrt(self(base))
         return self(base) ** self(exponent)
 
-    def _table(self, expr: Expr) -> fem.Function:
+    def _by_region(self, expr: Expr) -> fem.Function:
+        """A table of regions, as a function that is constant in each cell."""
         V = fem.functionspace(self.domain.mesh, ("DG", 0))
         coefficient = fem.Function(V)
         for tag, value in zip(expr.data, expr.args, strict=True):
@@ -171,7 +173,7 @@ class Translator:
         return coefficient
 
     def _computed(self, expr: Expr, jumps: bool = False) -> Ufl:
-        """What UFL cannot express is computed in NumPy whenever the time changes."""
+        """A coefficient that NumPy updates as the time changes, for what UFL cannot express."""
         function = evaluator(expr)
         if not expr.marks & SPACE:
             return symbols.of_time(self.t, lambda time: function({"t": time}) + 0 * time)

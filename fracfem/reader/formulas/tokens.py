@@ -52,9 +52,14 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def is_name(text: str) -> bool:
-    match = _TOKEN.fullmatch(text)
-    return match is not None and match.lastgroup == "name"
+def checked_name(table: str, name: str) -> str:
+    """The canonical spelling of a key of `table`, if a formula can use it as a name."""
+    if not ((match := _TOKEN.fullmatch(name)) and match.lastgroup == "name"):
+        raise InputError(
+            f"{table}: {shown(name)} cannot be a name in a formula. Use letters, digits and _, "
+            "starting with a letter"
+        )
+    return canonical(name)
 
 
 def refusal(text: str, start: int, fault: str, advice: str = "") -> InputError:

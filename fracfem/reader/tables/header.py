@@ -77,6 +77,7 @@ def is_unit(label: str) -> bool:
 
 
 def _splits(label: str) -> list[tuple[str, str]]:
+    """Each way to read a label as a name and a unit."""
     return [(m[1], m[2]) for pattern in _NAME_AND_UNIT if (m := pattern.fullmatch(label))]
 
 

@@ -52,7 +52,7 @@ def guess_header(sheet: Sheet, used: Sequence[int] = ()) -> Header | None:
         return enough and all(map(readings, cells)) and not is_comment(sheet, row)
 
     def is_faulty_data(row: Row) -> bool:
-        """Unlike the header of a wide table, whose numbers follow a name."""
+        """Whether it is data with a bad cell, and not a header that has numbers as labels."""
         first, *others = (cell_at(row, position) for position in sorted(used))
         is_spoilt = is_missing(first) or _SPOILT.search(str(first))
         leads = readings(first) and readings(row[1][0])
@@ -76,7 +76,7 @@ def guess_header(sheet: Sheet, used: Sequence[int] = ()) -> Header | None:
 
 
 def is_split_well(sheet: Sheet) -> bool:
-    """Whether the separator parts the numbers: most rows that hold digits have two or more."""
+    """Whether the separator is the right one: most rows with digits split into several numbers."""
 
     def is_joined(cell: Cell) -> bool:
         words = re.split(r"[\s;|]+", str(cell))
@@ -91,6 +91,7 @@ def is_split_well(sheet: Sheet) -> bool:
 
 
 def _numeric_columns(sheet: Sheet) -> list[int]:
+    """The positions of the columns that hold more numbers than text."""
     rows = [row[1] for row in sheet.rows[:TOP_ROWS] if not is_comment(sheet, row)]
     votes: Counter[int] = Counter()
     for cells in rows[len(rows) // 2 :]:  # the upper half may be a preamble
@@ -100,7 +101,7 @@ def _numeric_columns(sheet: Sheet) -> list[int]:
 
 
 def is_comment(sheet: Sheet, row: Row) -> bool:
-    """A spreadsheet's #REF! or #N/A is a cell of a data row, and no comment."""
+    """Whether a row of a text file starts with #, % or //. #REF! and #N/A are data."""
     return bool(sheet.separator and _COMMENT.match(str(row[1][0])))
 
 

@@ -16,9 +16,8 @@ _PLAIN = {
     **dict.fromkeys(map(ord, "−–‐‑"), ord("-")),
     **dict.fromkeys(map(ord, "\u00a0\u202f\u2009'’"), ord(" ")),
 }
-_SIMPLE = re.compile(
-    r"-?\d{1,30}(?:\.\d*)?(?:[eE][-+]?\d\d?)?", re.ASCII
-)  # most cells, read quickly
+# Most cells are plain floats, which are read quickly.
+_SIMPLE = re.compile(r"-?\d{1,30}(?:\.\d*)?(?:[eE][-+]?\d\d?)?", re.ASCII)
 _OTHER = {".": ",", ",": "."}
 _NOTATIONS = {
     mark: re.compile(

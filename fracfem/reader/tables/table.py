@@ -158,8 +158,10 @@ def read_table(
     and the data start where the columns `numbered` (from 1), or else all numeric ones, hold
     numbers. `sheet` picks one of a workbook's, by title or by number from 1.
     """
-    is_file = isinstance(source, str | os.PathLike)
-    sheets = read_sheets(Path(source), sheet) if is_file else [from_columns(source)]  # type: ignore[arg-type]
+    if isinstance(source, str | os.PathLike):
+        sheets = read_sheets(Path(source), sheet)
+    else:
+        sheets = iter([from_columns(source)])
     used, found, seen = [number - 1 for number in numbered], [], []
     for candidate in sheets:
         seen.append(candidate)

@@ -10,6 +10,7 @@ from fracfem.reader.formulas.expression import (
     JUMP,
     ONE,
     UNKNOWN,
+    VOLUME_FACTORS,
     ZERO,
     Expr,
     add,
@@ -65,7 +66,7 @@ def with_points(root: Expr, dimension: int, radial_power: int, samples: Point) -
 def _require_radial_divisor(coefficient: Expr, radial_power: int, samples: Point) -> None:
     known = [f for f in factors(coefficient) if "x" in f.marks and UNKNOWN not in f.marks]
     if all(np.isfinite(evaluate(f, {**samples, "x": 0.0, "t": 1.0})).all() for f in known):
-        area = ("2*pi*r", "4*pi*r^2")[radial_power - 1]
+        area = VOLUME_FACTORS[radial_power]
         raise InputError(
             f"delta(r) has no mass, since the measure is {area}: write delta(r)/({area}) for a "
             "unit mass at r = 0"

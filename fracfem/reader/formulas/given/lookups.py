@@ -52,7 +52,7 @@ class Lookup(Protocol):
 
 
 def looked_up(function: Lookup, *arguments: Expr) -> Expr:
-    """The function of these arguments."""
+    """The node that calls a table or saved field; for constant arguments, its value."""
     if all(argument.constant for argument in arguments):
         function.refuse_outside(*(argument.value for argument in arguments))
         return lift(float(function.values(*(argument.value for argument in arguments))))
@@ -61,7 +61,7 @@ def looked_up(function: Lookup, *arguments: Expr) -> Expr:
 
 
 def random(seed: Expr, dimension: int) -> Expr:
-    """A value in [0, 1) at each node."""
+    """The random field of this seed, with a value in [0, 1) at each node of the elements."""
     if not dimension:
         raise InputError("random gives a value at each node of a mesh, and is not a constant")
     return node("random", tuple(map(variable, AXES[:dimension])), checked_seed(seed.value), JUMP)
@@ -87,7 +87,7 @@ def knots_in_time(table: Tabulated, axis: int, argument: Expr) -> Array | None:
 
 
 def uses(roots: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
-    """Each lookup, with an expression that is 0 wherever a `where` passes it over."""
+    """Each lookup, with an indicator that is 0 wherever a `where` takes its other branch."""
     roots, found = list(roots), []
     ordered = list(walk(*roots))
     holders = set[Expr]()

@@ -46,7 +46,7 @@ class FormulaKernel:
 
 
 class _Interpolated:
-    """A kernel that is dear to evaluate, from Chebyshev series on panels of log(lag).
+    """A kernel that is expensive to evaluate, from Chebyshev series on panels of log(lag).
 
     Where a panel's series has not converged to rounding, the kernel itself is taken.
     """
@@ -77,21 +77,21 @@ def kernel_of(operator: Operator, end: float) -> GeneralKernel:
     function: KernelFunction = FormulaKernel(argument)
     if operator.name != "memory":
         function = _SHORTHANDS[operator.name](argument.value)
-    is_dear = any(expr.kind == "mittag_leffler" and expr.marks for expr in walk(argument))
-    if is_dear or operator.name == "atangana_baleanu":
+    is_expensive = any(expr.kind == "mittag_leffler" and expr.marks for expr in walk(argument))
+    if is_expensive or operator.name == "atangana_baleanu":
         function = _Interpolated(function, end)
     return GeneralKernel(function)
 
 
-class Convolution(Quadrature):
-    """k is any kernel."""
+class KernelQuadrature(Quadrature):
+    """The quadrature for a general kernel."""
 
     def __init__(self, function: Expr, kernel: GeneralKernel) -> None:
         super().__init__(function)
         self.kernel = kernel
 
-    def _of(self, function: Expr) -> "Convolution":
-        return Convolution(function, self.kernel)
+    def _of(self, function: Expr) -> "KernelQuadrature":
+        return KernelQuadrature(function, self.kernel)
 
     def _kernel(self, point: Point, lag: ArrayLike) -> Array:
         return self.kernel(lag)

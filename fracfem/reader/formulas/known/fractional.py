@@ -11,7 +11,6 @@ from fracfem.reader.formulas.expression import (
     AXES,
     ONE,
     ORDER,
-    REGION,
     ZERO,
     Expr,
     T,
@@ -19,8 +18,8 @@ from fracfem.reader.formulas.expression import (
     lift,
     substitute,
 )
-from fracfem.reader.formulas.known.convolution import Convolution, kernel_of
-from fracfem.reader.formulas.known.history import History, Orders, PowerHistory
+from fracfem.reader.formulas.known.convolution import KernelQuadrature, kernel_of
+from fracfem.reader.formulas.known.history import DerivativesOfPower, Orders, PowerLawQuadrature
 from fracfem.reader.formulas.known.pieces import switches, tanh_sinh
 from fracfem.reader.formulas.known.separation import joined, separate
 from fracfem.reader.formulas.leaves import CONVOLUTIONS, Operator
@@ -45,7 +44,7 @@ def of_known(operator: Operator, function: Expr, end: float, samples: Point) -> 
 
 
 def at_start(function: Expr, samples: Point, what: str) -> Expr:
-    """The limit as t falls to 0."""
+    """The limit as t falls to 0. `what` names the function in the message if there is none."""
     if "t" not in function.marks:
         return function
     zero, nearest, near = (evaluate(function, {**samples, "t": t}) for t in (0.0, *_NEAR_ZERO))
@@ -82,15 +81,13 @@ def _of_term(operator: Operator, power: Expr, factor: Expr, end: float, samples:
         return _of_power(operator, power, with_start)
     if "t" not in function.marks:
         return ZERO
-    if REGION in function.marks:
-        raise InputError("a table of regions must be a plain factor of a function of time")
     start = at_start(function, samples, "a function under a time operator")
     if operator.name in CONVOLUTIONS:
-        return Convolution(function, kernel_of(operator, end)).expr()
+        return KernelQuadrature(function, kernel_of(operator, end)).expr()
     if order.value > 1:
         at_start(derivative(function, T), samples, "for an order above 1, the first derivative")
     if operator.name == "distributed":
-        orders, weights = order_rule(operator)
+        orders, weights = _order_rule(operator)
         parts = [(function, orders, orders <= 1), (derivative(function, T), orders - 1, orders > 1)]
         return sum((_history(f, (a[m], weights[m])) for f, a, m in parts if m.any()), ZERO)
     if order.value == 2:
@@ -106,7 +103,7 @@ def _of_term(operator: Operator, power: Expr, factor: Expr, end: float, samples:
 
 
 def _history(function: Expr, orders: Orders, rate: float = 0.0) -> Expr:
-    return History(function, orders, rate).expr() if "t" in function.marks else ZERO
+    return PowerLawQuadrature(function, orders, rate).expr() if "t" in function.marks else ZERO
 
 
 def _of_power(operator: Operator, power: Expr, with_start: bool) -> Expr:
@@ -119,9 +116,9 @@ def _of_power(operator: Operator, power: Expr, with_start: bool) -> Expr:
     if p < 1 and order.value > 1:
         raise InputError(f"t^{p:g} has no finite initial rate, which an order above 1 needs")
     if operator.name == "distributed":
-        orders, weights = order_rule(operator)
+        orders, weights = _order_rule(operator)
         kept = (orders <= 1) | (p != 1)
-        return PowerHistory(p, orders[kept], weights[kept]).expr()
+        return DerivativesOfPower(p, orders[kept], weights[kept]).expr()
     if p == 1 and order.value > 1:
         return ZERO
     return apply("gamma", power + 1) / apply("gamma", power + 1 - order) * T ** (power - order)
@@ -135,21 +132,17 @@ def _of_mittag_leffler(
         return None
     (a, second, z, derivatives), b = function.args, operator.order
     [((power, factor), c), *others] = separate(z, end, samples).items()
-    fits = not others and factor is ONE and power.value == a.value and second is ONE
-    if (
-        not fits
-        or derivatives.value
-        or not b.constant
-        or (b.value > 1 and a.value <= 1)
-        or c.marks & {*AXES}
-    ):
+    is_power = not others and factor is ONE and power.value == a.value and not c.marks & {*AXES}
+    if not is_power or second is not ONE or derivatives.value:
+        return None
+    if not b.constant or (b.value > 1 and a.value <= 1):
         return None
     if a.value == b.value:
         return c * function
     return c * T ** (a - b) * apply("mittag_leffler", a, a + 1 - b, z, 0)
 
 
-def order_rule(operator: Operator) -> tuple[Array, Array]:
+def _order_rule(operator: Operator) -> tuple[Array, Array]:
     """Orders and weights that integrate a distributed operator to rounding."""
     weight, low, high = operator.arguments
     cuts = {1.0, *(switches(weight, ORDER) or ())}

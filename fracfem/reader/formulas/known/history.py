@@ -27,7 +27,7 @@ _ROUNDING = 1e-15  # relative, of the function's values
 type Orders = tuple[Array, Array] | Expr
 
 
-class PowerHistory:
+class DerivativesOfPower:
     """A weighted sum of Caputo derivatives of t^power."""
 
     def __init__(self, power: float, orders: Array, weights: Array) -> None:
@@ -99,6 +99,7 @@ class Quadrature(ABC):
         return values.reshape(times.shape)[()]
 
     def _converged(self, columns: Point, time: float) -> Array:
+        """The integral at one time, by finer rules until two agree."""
         time = max(time, _JUST_AFTER_ZERO)
         for level in _LEVELS:
             exact, summands, noise = self._summands(columns, time, level)
@@ -143,9 +144,11 @@ class Quadrature(ABC):
         return exact[:, 0], np.stack(np.broadcast_arrays(*pieces)), noise
 
 
-class History(Quadrature):
-    """k(r) is exp(-rate r) r^-a / Γ(1 - a), summed over the orders a. They lie in [-1, 1]: a
-    negative one gives a fractional integral."""
+class PowerLawQuadrature(Quadrature):
+    """The quadrature for the kernel exp(-rate r) r^-a / Γ(1 - a), summed over the orders a.
+
+    They lie in [-1, 1]: a negative one gives a fractional integral.
+    """
 
     def __init__(self, function: Expr, orders: Orders, rate: float = 0.0) -> None:
         super().__init__(function, orders.marks if isinstance(orders, Expr) else frozenset())
@@ -157,8 +160,8 @@ class History(Quadrature):
             return node("slope", (expr,), AXES.index(by.data))
         return super().derivative(expr, by)
 
-    def _of(self, function: Expr) -> "History":
-        return History(function, self.orders, self.rate)
+    def _of(self, function: Expr) -> "PowerLawQuadrature":
+        return PowerLawQuadrature(function, self.orders, self.rate)
 
     def _kernel_terms(self) -> Callable[[Point], tuple[Array, Array]]:
         """Orders, and weights over Γ(2 - order), along a last axis."""
@@ -191,5 +194,5 @@ class History(Quadrature):
 
 
 def _inside(times: Array, low: float, high: float) -> Array:
-    """Nodes that rounding put on an end would read the next piece's formula."""
+    """Keep the times strictly inside a piece: on its ends, the next piece's formula holds."""
     return times.clip(np.nextafter(low, high), np.nextafter(high, low))

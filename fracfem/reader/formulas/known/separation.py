@@ -88,10 +88,12 @@ def separated(expr: Expr, end: float, samples: Point) -> Expr:
 
 
 def _whole(expr: Expr) -> Terms:
+    """The expression as a single term, not separated."""
     return {(ZERO, expr): ONE}
 
 
 def _expanded(sums: list[Terms]) -> Terms | None:
+    """The product of these sums, multiplied out; None if it has too many terms."""
     result: Terms = {(ZERO, ONE): ONE}
     for terms in sums:
         if len(result) * len(terms) > _MOST_TERMS:
@@ -127,6 +129,7 @@ def _power(base: Expr, exponent: Expr, end: float, samples: Point) -> Terms | No
 
 
 def _addition_theorem(expr: Expr, end: float, samples: Point) -> Terms | None:
+    """Separate exp, sin or cos of a(t) + b(x)."""
     terms = separate(expr.args[0], end, samples)
     in_space = terms.pop((ZERO, ONE), ZERO)
     in_time = add(*(c * T**power * factor for (power, factor), c in terms.items()))
