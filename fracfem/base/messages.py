@@ -25,6 +25,11 @@ def shown(value: object, limit: int = 80) -> str:
     return text if len(text) <= limit else f"{text[: limit - 3]}..."
 
 
+def coordinates(point: Iterable[float]) -> str:
+    """A point as "(x, y)", to six digits."""
+    return f"({', '.join(f'{x:g}' for x in point)})"
+
+
 def nearest(word: str, known: Iterable[str]) -> str | None:
     """The known name most like `word`, whatever the case, and with α as good as alpha."""
     names = {_spelt_out(name): name for name in known}

@@ -95,6 +95,20 @@ def test_xdmf_from_meshio(tmp_path):
         read(path)
 
 
+def test_an_xdmf_collection_is_not_taken_for_its_first_piece(tmp_path):
+    piece = (
+        '<Grid><Topology Type="Triangle"><DataItem>0 1 2</DataItem></Topology>'
+        '<Geometry Type="XY"><DataItem>0 0 {} 0 0 1</DataItem></Geometry></Grid>'
+    )
+    text = '<Xdmf><Domain><Grid GridType="Collection" CollectionType="{}">{}</Grid></Domain></Xdmf>'
+    pieces, path = piece.format(1) + piece.format(-3), tmp_path / "pieces.xdmf"
+    path.write_text(text.format("Temporal", pieces))
+    assert volume(read(path).mesh) == pytest.approx(0.5)
+    path.write_text(text.format("Spatial", pieces))
+    with pytest.raises(InputError, match="holds 2 meshes"):
+        read(path)
+
+
 def test_several_tag_sets_keep_their_names(tmp_path):
     path = written(tmp_path, SQUARE, [("triangle", HALVES)], rock=[[1, 2]], zone=[[1, 1]])
     assert set(read(path).regions) == {"rock_1", "rock_2", "zone_1"}

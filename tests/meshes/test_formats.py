@@ -8,7 +8,7 @@ import pytest
 from dolfinx.io import XDMFFile
 from mesh_measures import MESHES, boundary_is_tagged, facet_corners, length, volume
 
-from fracfem import InputError
+from fracfem import AccuracyWarning, InputError
 from fracfem.meshes import box_domain, file_domains, mesh_files
 
 STRIP = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 3)])
@@ -92,6 +92,31 @@ def test_abaqus_includes_ranges_and_continued_lines(tmp_path):
     assert mesh_files(path) == [path, tmp_path / "nodes.txt"]
 
 
+ABAQUS = "*Node\n1, 0, 0\n2, 1,\n3, , 2\n4, 1, 2\n*Element, type=CPS3\n1, 1, 2, 3\n2, 2, 4, 3\n"
+
+
+@pytest.mark.filterwarnings("error::fracfem.AccuracyWarning")
+def test_abaqus_blank_coordinates_reference_nodes_and_names_in_any_case(tmp_path):
+    sets = "*Node\n9, 5, 5\n*Elset, elset=Sand\n1\n*Elset, elset=SAND\n2\n"
+    (tmp_path / "two.inp").write_text(ABAQUS + sets)
+    assert area(read(tmp_path / "two.inp"), "Sand") == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("*Elgen\n1, 2, 1, 1", "ELGEN"),
+        ("*System\n1, 0, 0", "SYSTEM"),
+        ("*Element, type=CPS3, input=more.txt", "INPUT"),
+        ("*Node, system=C\n5, 1, 90", "cylindrical"),
+    ],
+)
+def test_abaqus_keywords_that_change_the_mesh_are_not_passed_over(tmp_path, lines, message):
+    (tmp_path / "two.inp").write_text(ABAQUS + lines)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "two.inp")
+
+
 def test_the_names_of_med_families_and_su2_markers(tmp_path):
     mesh = tagged_strip()
     mesh.cell_data = {"cell_tags": [-np.array(tags) for tags in mesh.cell_data["tags"]]}
@@ -102,10 +127,10 @@ def test_the_names_of_med_families_and_su2_markers(tmp_path):
     assert length(domain, domain.parts["inlet"]) == pytest.approx(1)
     (tmp_path / "one.su2").write_text(
         "NDIME= 2\nNELEM= 1\n5 0 1 2 0\nNPOIN= 3\n0 0 0\n3 0 1\n0 4 2\nNMARK= 2\n"
-        "MARKER_TAG= wall\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= far\nMARKER_ELEMS= 1\n3 1 2\n"
+        "MARKER_TAG= wall\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= außen\nMARKER_ELEMS= 1\n3 1 2\n"
     )
     domain = read(tmp_path / "one.su2")
-    assert [length(domain, domain.parts[name]) for name in ("wall", "far")] == [3, 5]
+    assert [length(domain, domain.parts[name]) for name in ("wall", "außen")] == [3, 5]
 
 
 @pytest.mark.parametrize(
@@ -119,17 +144,39 @@ def test_a_damaged_file_gets_a_message_and_no_other_output(tmp_path, suffix, cap
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("suffix", ["off", "bdf", "dat", "ply", "mdpa", "avs", "vol", "mesh"])
+@pytest.mark.parametrize(
+    "suffix", ["off", "bdf", "dat", "ply", "mdpa", "avs", "vol", "mesh", "stl", "post", "wkt"]
+)
 def test_a_file_that_is_cut_short_is_refused_or_still_whole(tmp_path, suffix):
     meshio.Mesh(STRIP, [("triangle", TRIANGLES)]).write(path := tmp_path / f"strip.{suffix}")
     data, refused = path.read_bytes(), 0
-    for size in range(0, len(data), len(data) // 12):
+    for size in range(0, len(data), len(data) // 40):
         path.write_bytes(data[:size])
         try:
             assert volume(read(path).mesh) == pytest.approx(3)
         except InputError:
             refused += 1
-    assert refused > 6
+    assert refused > 30
+
+
+@pytest.mark.parametrize("suffix", ["obj", "inp", "f3grid"])
+@pytest.mark.filterwarnings("error::fracfem.AccuracyWarning")
+def test_unused_nodes_show_a_cut_in_a_format_without_counts(tmp_path, suffix):
+    mesh = meshio.Mesh(CORNERS[[0, 1, 2, 4]], [("triangle", [[0, 1, 2], [0, 2, 3]])])
+    if suffix == "f3grid":
+        mesh = meshio.Mesh(CORNERS, [("tetra", TETRAHEDRA)])
+    mesh.write(path := tmp_path / f"two.{suffix}")
+    assert read(path).cell_count == 2
+    lines = [line for line in path.read_text().splitlines(True) if line[:2] != "* "]
+    path.write_text("".join(lines[:-1]))
+    with pytest.warns(AccuracyWarning, match=r"cut short: no element uses 1 .* \(0, 0, -2\)"):
+        read(path)
+
+
+def test_a_title_in_a_code_page_and_the_line_ends_of_old_macs(tmp_path):
+    tagged_strip().write(path := tmp_path / "strip.vtk", binary=False)
+    path.write_text(path.read_text().replace("written by", "créé par"), "cp1252", newline="\r")
+    assert area(read(path), "2") == pytest.approx(2)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -1,4 +1,4 @@
-"""Abaqus input files. meshio puts a set that is named with its elements on other elements."""
+"""Reads Abaqus input files. meshio puts a set that is named on *ELEMENT on the wrong elements."""
 
 import re
 from collections.abc import Iterator
@@ -22,18 +22,24 @@ _SHAPES = {
     | dict.fromkeys((4, 8, 9), "quadrilateral"),
 }
 
+# Keywords that make or move nodes and elements. To pass over one would give another mesh.
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+
 
 def read_abaqus(path: Path) -> Contents:
     nodes: list[list[str]] = []
     elements: list[tuple[str, Indices]] = []
     sets: dict[str, dict[str, list[int]]] = {"NSET": {}, "ELSET": {}}
+    name = ""
     for name, options, data in _keywords(path):
-        if name == "INSTANCE" and data.strip():
-            raise InputError("it moves its parts into place: write it without parts and assemblies")
+        _require_supported(name, options, data)
         if name not in ("NODE", "ELEMENT", *sets):
             continue
-        lines = data if name != "ELEMENT" else re.sub(r",[ \t]*\n", ",", data)
-        rows = [row for line in lines.splitlines() if (row := line.replace(",", " ").split())]
+        if name == "ELEMENT":  # a line that ends in a comma is continued
+            data = re.sub(r",[ \t]*\n", ",", data)
+        elif name == "NODE":  # a blank coordinate is 0
+            data = re.sub(r",(?=[ \t]*,)", ",0", data)
+        rows = [row for line in data.splitlines() if (row := line.replace(",", " ").split())]
         kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(name, name)
         if name == "NODE":
             nodes += [[*row, "0", "0"][:4] for row in rows]
@@ -42,7 +48,8 @@ def read_abaqus(path: Path) -> Contents:
         if kind in options:
             listed = rows if name == kind else [row[:1] for row in rows]
             members = _members(listed, "GENERATE" in options, sets[kind])
-            sets[kind].setdefault(options[kind], []).extend(members)
+            known = (old for old in sets[kind] if old.upper() == options[kind].upper())
+            sets[kind].setdefault(next(known, options[kind]), []).extend(members)
     if not nodes:
         raise InputError("it has no *NODE section")
 
@@ -60,15 +67,17 @@ def read_abaqus(path: Path) -> Contents:
         for group, members in sets["ELSET"].items():
             blocks.append(Block(block.shape, block.nodes[np.isin(listing[:, 0], members)], group))
     node_sets = {group: places(members) for group, members in sets["NSET"].items()}
-    return Contents(table[first, 1:], blocks, node_sets=node_sets)
+    open_ended = name in ("ELEMENT", "INCLUDE")  # any other last keyword shows the elements' end
+    return Contents(table[first, 1:], blocks, node_sets=node_sets, open_ended=open_ended)
 
 
 def included_files(path: Path) -> list[Path]:
+    """The files that *INCLUDE brings in, at any depth."""
     return [Path(options["INPUT"]) for name, options, _ in _keywords(path) if name == "INCLUDE"]
 
 
 def _keywords(path: Path) -> Iterator[Keyword]:
-    """Those of the file and of the files that it includes, whose lines may continue a keyword."""
+    """The keywords in order, with included files put in place; then an INCLUDE for each."""
     included: list[Path] = []
 
     def text_of(file: Path) -> str:
@@ -91,8 +100,19 @@ def _keywords(path: Path) -> Iterator[Keyword]:
         yield "INCLUDE", {"INPUT": str(file)}, ""
 
 
+def _require_supported(name: str, options: dict[str, str], data: str) -> None:
+    if name == "INSTANCE" and data.strip():
+        raise InputError("it moves its parts into place: write it without parts and assemblies")
+    if name in _GENERATORS or (name == "SYSTEM" and data.strip()):
+        raise InputError(f"it uses *{name}, which cannot be read: list every node and element")
+    if name in ("NODE", "ELEMENT") and "INPUT" in options:
+        raise InputError(f"its *{name} has the option INPUT, which cannot be read: use *INCLUDE")
+    if name == "NODE" and options.get("SYSTEM", "R").upper() != "R":
+        raise InputError("its nodes are in cylindrical or spherical coordinates: give x, y and z")
+
+
 def _members(rows: list[list[str]], are_ranges: bool, sets: dict[str, list[int]]) -> list[int]:
-    """Numbers, ranges with an optional step, or the names of earlier sets in any case."""
+    """Expand the lines of a set: numbers, ranges with an optional step, or earlier sets."""
     members: list[int] = []
     known = {name.upper(): found for name, found in sets.items()}
     for row in rows:

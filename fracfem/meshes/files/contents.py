@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracfem.base.errors import InputError
+from fracfem.base.messages import coordinates
 from fracfem.base.parallel import Array
 from fracfem.meshes.domain import Indices
 from fracfem.meshes.node_order import DIMENSIONS
@@ -36,8 +37,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Link:
-    """A periodic side of dimension `dim`. In each of `pairs`, the first node is the second one
-    times `matrix`, plus `shift`."""
+    """Two periodic sides of dimension `dim`.
+
+    Each row of `pairs` holds a node and its original: x = matrix @ x_original + shift.
+    """
 
     dim: int
     pairs: Indices
@@ -55,9 +58,11 @@ class Link:
 
 @dataclass(frozen=True)
 class Contents:
-    """`names` maps (dimension, group) to the name that the file gives the group.
+    """The nodes and elements of a file.
 
-    A set of nodes stands for the boundary facets that it covers.
+    `names` maps (dimension, group) to the name that the file gives the group. A set of nodes stands
+    for the boundary facets that it covers. An `open_ended` file has no count or end mark to show
+    that it is whole.
     """
 
     points: Array
@@ -65,18 +70,21 @@ class Contents:
     names: dict[tuple[int, str], str] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     node_sets: dict[str, Indices] = field(default_factory=dict)
+    open_ended: bool = False
 
     @property
     def dim(self) -> int:
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
+    def facet_groups(self, dim: int) -> list[Block]:
+        """The blocks that put facets of `dim`-dimensional cells into a group."""
+        return [b for b in self.blocks if b.dim == dim - 1 and b.group is not None]
+
     def checked(self) -> Self:
-        """Without empty blocks, and with three finite coordinates for each node that is used."""
+        """Check the node numbers and coordinates, drop empty blocks, and pad the points to 3D."""
         blocks = [block for block in self.blocks if len(block.nodes)]
         if any(b.nodes.min() < 0 or b.nodes.max() >= len(self.points) for b in blocks):
             raise InputError("an element refers to a node that is not in the file")
-        if not blocks:
-            raise InputError("it has no cells")
         if (count := self.points.shape[1]) < self.dim:
             raise InputError(f"it has {self.dim}D cells, but only {count} coordinates a node")
         is_finite = np.isfinite(self.points).all(axis=1)
@@ -86,21 +94,21 @@ class Contents:
         return replace(self, points=points, blocks=blocks)
 
     def with_facets(self, other: "Contents") -> Self:
-        """With the groups of facets of another file, which may number the nodes differently."""
-        marks = [b for b in other.blocks if b.dim == self.dim - 1 and b.group is not None]
-        if not marks:
+        """Add the groups of facets of another file, which may number the nodes differently."""
+        facets = other.facet_groups(self.dim)
+        if not facets:
             raise InputError(f"it has no tags on {self.dim - 1}D elements, so it marks no facets")
         if not np.array_equal(self.points, other.points):
             used = np.unique(np.concatenate([block.nodes.ravel() for block in self.blocks]))
             known = self.points[used]
             found = matching(other.points, known, SAME_NODE * np.ptp(known, axis=0).max())
-            for nodes in (block.nodes.ravel() for block in marks):
+            for nodes in (block.nodes.ravel() for block in facets):
                 if found[nodes].min() < 0:
                     lost = place(other.points[nodes[found[nodes].argmin()]])
                     raise InputError(f"its node at {lost} is no node of the cells' file")
-            marks = [replace(block, nodes=used[found[block.nodes]]) for block in marks]
+            facets = [replace(block, nodes=used[found[block.nodes]]) for block in facets]
         names = {key: name for key, name in other.names.items() if key[0] == self.dim - 1}
-        return replace(self, blocks=self.blocks + marks, names=self.names | names)
+        return replace(self, blocks=self.blocks + facets, names=self.names | names)
 
 
 def is_tag(name: str, values: NDArray) -> bool:
@@ -114,8 +122,10 @@ def is_tag(name: str, values: NDArray) -> bool:
 
 
 def tagged_blocks(tagged: Sequence[tuple[Block, str, Indices]]) -> Iterator[Block]:
-    """A block for each value of each named attribute. If a dimension has several attributes, their
-    names are part of the groups'."""
+    """Split each (block, attribute name, values) into a block for each value.
+
+    If one dimension has several attributes, a group is named `attribute_value`.
+    """
     for block, name, values in tagged:
         alone = all(other == name for rival, other, _ in tagged if rival.dim == block.dim)
         for value in np.unique(values[values != 0] if name == "gmsh:physical" else values):
@@ -133,5 +143,4 @@ def matching(points: Array, known: Array, tolerance: float) -> Indices:
 
 def place(point: Array) -> str:
     """A point for a message, without a z of 0."""
-    shown = point[:2] if len(point) == 3 and point[2] == 0 else point
-    return f"({', '.join(f'{value:.6g}' for value in shown)})"
+    return coordinates(point[:2] if len(point) == 3 and point[2] == 0 else point)

@@ -17,7 +17,7 @@ from fracfem.base.errors import InputError
 from fracfem.base.text import decode
 from fracfem.meshes.files.contents import Block, Contents
 from fracfem.meshes.files.gmsh_links import read_links
-from fracfem.meshes.files.others import block_of, read_other, silenced
+from fracfem.meshes.files.meshio_formats import block_of, read_meshio, silenced
 from fracfem.meshes.node_order import DIMENSIONS
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ type Entities = dict[tuple[int, int], list[int]]
 def read_gmsh(path: Path, with_links: bool = True) -> Contents:
     data = path.read_bytes()
     if data.lstrip().startswith(b"("):  # Ansys uses this extension too
-        return read_other(path)
+        return read_meshio(path)
     binary = _BINARY.search(data) is not None
     if not binary:
         lines = (line.strip() for line in decode(data, path.name).splitlines())
@@ -84,6 +84,7 @@ def read_gmsh(path: Path, with_links: bool = True) -> Contents:
 
 
 def _section(data: bytes, name: str, required: bool = True) -> bytes:
+    """The bytes between $name and $Endname; none if an optional section is absent."""
     start = re.search(rb"\$%b\r?\n" % name.encode(), data)
     if start is None and not required and b"$End" + name.encode() not in data:
         return b""
@@ -95,6 +96,7 @@ def _section(data: bytes, name: str, required: bool = True) -> bytes:
 
 
 def _through_meshio(data: bytes) -> "meshio.Mesh":
+    """Read the nodes and elements with meshio, from a copy that has no other section."""
     import meshio
 
     with tempfile.TemporaryDirectory() as folder:
@@ -119,9 +121,9 @@ def _through_meshio(data: bytes) -> "meshio.Mesh":
 
 
 def _check_counts(data: bytes, mesh: "meshio.Mesh", totals: int) -> None:
-    """meshio trusts the counts of a text file, and would misread one with a line amiss.
+    """Check a text file's counts, which meshio trusts even if a line is lost or repeated.
 
-    In version 4, a section starts with so many `totals`, and is in blocks.
+    `totals` is how many numbers head a section in version 4, and 0 in version 2.
     """
     nodes, elements = _section(data, "Nodes").split(), _section(data, "Elements")
     widths = np.repeat([c.data.shape[1] for c in mesh.cells], [len(c.data) for c in mesh.cells])
@@ -172,6 +174,7 @@ def _entities(section: bytes, binary: bool, size: int, points_have_boxes: bool) 
 
 
 def _names(data: bytes, file_name: str) -> dict[tuple[int, str], str]:
+    """The name of each (dimension, physical group)."""
     names = {}
     section = _section(data, "PhysicalNames", required=False)
     count, *lines = decode(section, file_name).splitlines() if section else ["0"]
@@ -185,7 +188,7 @@ def _names(data: bytes, file_name: str) -> dict[tuple[int, str], str]:
 
 
 def _require_interior(blocks: list[Block], entities: Entities) -> None:
-    """Once there is a physical group, Gmsh saves only the elements that are in one."""
+    """Refuse a file with only boundary elements: Gmsh saves only what is in a physical group."""
     saved = max((block.dim for block in blocks), default=0)
     drawn = max((dim for dim, _ in entities), default=0)
     if drawn > saved and any(entities.values()):

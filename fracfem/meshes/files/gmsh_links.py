@@ -11,7 +11,7 @@ from fracfem.meshes.files.contents import Link
 
 
 class _Numbers:
-    """Reads on through a section, in text or binary."""
+    """Reads the numbers of a section in order, from text or binary."""
 
     def __init__(self, section: bytes, binary: bool) -> None:
         self._bytes = io.BytesIO(section) if binary else None
@@ -29,7 +29,10 @@ class _Numbers:
 def read_links(
     periodic: bytes, nodes: bytes, points: Array, binary: bool, size: int | None
 ) -> list[Link]:
-    """From the two sections. `size` is that of an index in version 4.1, and None in version 2."""
+    """Read the links from the $Periodic and $Nodes sections.
+
+    `size` is the bytes of an index in version 4.1, and None in version 2.
+    """
     if size is None:
         tags = np.arange(len(points)) + 1 if binary else np.array(nodes.split()[1::4], dtype=int)
         # This section is always text. With a count added, it reads as in version 4.1.
@@ -60,7 +63,7 @@ def _node_tags(numbers: _Numbers, index: str) -> Indices:
 
 
 def _with_affine_counts(section: bytes) -> bytes:
-    """Version 2 has a line of three numbers for a link, and then maybe `Affine` and 16 more."""
+    """Rewrite version 2's links as in 4.1, with the count of their affine entries: 16 or 0."""
     lines = section.splitlines()
     for number, line in enumerate(lines[:-1]):
         if len(line.split()) == 3 and not lines[number + 1].startswith(b"Affine"):

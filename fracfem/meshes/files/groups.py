@@ -10,7 +10,7 @@ from fracfem.meshes.domain import Indices
 def tag_groups(
     members: list[tuple[str, Indices]], names: dict[str, str], inner: NDArray[np.bool_]
 ) -> tuple[Indices, dict[str, tuple[int, ...]]]:
-    """Entities share a tag if they are in the same groups, and equal in `inner`.
+    """Give one tag to all entities that are in the same groups and are equal in `inner`.
 
     A group keeps its number as its tag where it can. An entity in no group gets 0, or no tag if it
     is inner. Returns the tags, and those that each group's name or number stands for.

@@ -24,8 +24,10 @@ _UNMATCHED = "Mesh both alike: in Gmsh, with Periodic Curve or Periodic Surface"
 def chosen_links(
     contents: Contents, periodic: bool | Sequence[str], nodes: Indices, dim: int, gdim: int
 ) -> list[Link]:
-    """For true, the file's links. For an axis, those along it; or else its two ends, if the cells'
-    `nodes` there match."""
+    """The links that `periodic` asks for: all the file's, or those along the named axes.
+
+    An axis without links gets one between its two ends, if the cells' `nodes` there match.
+    """
     if periodic is True:
         if not contents.links:
             raise InputError(
@@ -43,7 +45,7 @@ def chosen_links(
 
 
 def with_distinct_edges(contents: Contents, links: list[Link], shape: str) -> Contents:
-    """Halve the edges of simplices that joining would confuse, as at the tip of a sector."""
+    """Halve the edges of simplices that would share both ends once joined, as in a sector's tip."""
     ends = list(combinations(range(corner_count(shape)), 2))
     sides = [set(side.tolist()) for link in links for side in link.pairs.T]
     for _ in range(_HALVINGS if is_simplex(shape) else 0):
@@ -81,6 +83,7 @@ def joined(shape: str, vertices: Indices, points: Array, links: list[Link]) -> I
 
 
 def _link_of_ends(points: Array, nodes: Indices, axis: int, dim: int) -> Link:
+    """Pair the nodes at the two ends of an axis by their other coordinates."""
     x, shift = points[nodes, axis], np.zeros(3)
     shift[axis] = np.ptp(x)
     tolerance = SAME_NODE * np.ptp(points[nodes], axis=0).max()
@@ -95,6 +98,7 @@ def _link_of_ends(points: Array, nodes: Indices, axis: int, dim: int) -> Link:
 
 
 def _joined_numbers(points: Array, links: list[Link]) -> Indices:
+    """A number for each node, which linked nodes share."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -109,7 +113,7 @@ def _joined_numbers(points: Array, links: list[Link]) -> Indices:
 
 
 def _confused_edges(edges: Indices, numbers: Indices, points: Array, links: list[Link]) -> Indices:
-    """Those whose ends are joined to each other, or to those of an edge that is no copy."""
+    """The edges whose ends are joined to each other, or to those of an edge that is no copy."""
     edges = np.take_along_axis(edges, np.argsort(numbers[edges], axis=1), axis=1)
     vectors = points[edges[:, 1]] - points[edges[:, 0]]
     first = first_occurrence(numbers[edges])

@@ -15,11 +15,11 @@ from fracfem.meshes.cells import Cells
 from fracfem.meshes.distribution import distribute, refined_mesh
 from fracfem.meshes.domain import Domain, Groups
 from fracfem.meshes.files.abaqus import included_files, read_abaqus
-from fracfem.meshes.files.checked import checked_cells
 from fracfem.meshes.files.contents import Contents
+from fracfem.meshes.files.conversion import to_cells
 from fracfem.meshes.files.geo import geo_files, read_geo
 from fracfem.meshes.files.gmsh import read_gmsh
-from fracfem.meshes.files.others import meshio_format, other_files, read_other
+from fracfem.meshes.files.meshio_formats import companion_files, meshio_format, read_meshio
 from fracfem.meshes.files.xdmf import data_files, read_xdmf
 
 # By extension: the reader, and the function that lists the other files that it needs.
@@ -45,10 +45,11 @@ def file_domains(
     periodic: bool | Sequence[str] = False,
     ghost_cells: bool = False,
 ) -> tuple[Domain, Domain | None]:
-    """The file's mesh refined `refine` times and, if wanted, as it is. Collective.
+    """Read a mesh, and return it refined `refine` times and, if `with_coarse`, unrefined.
 
     `facets` is a second file, with groups of facets. `periodic` is true to follow the links of a
     Gmsh file, or names the axes whose ends are joined. Integrals over `dS` need `ghost_cells`.
+    Collective.
     """
     cells, groups, count, dim = _read_on_first_rank(comm, path, facets, periodic)
 
@@ -89,7 +90,7 @@ def mesh_files(path: Path | str) -> list[Path]:
                 "its extension is that of no mesh format. Give a Gmsh .msh or .geo file, an .xdmf "
                 "file, or another that meshio reads, such as .vtu, .inp, .med or .mesh"
             )
-        _, find = _FORMATS.get(path.suffix.lower(), (read_other, other_files))
+        _, find = _FORMATS.get(path.suffix.lower(), (read_meshio, companion_files))
         for other in (others := find(path)):
             if not other.is_file():
                 raise InputError(f"it needs {other.name}, which is missing")
@@ -99,6 +100,7 @@ def mesh_files(path: Path | str) -> list[Path]:
 def _read_on_first_rank(
     comm: MPI.Comm, path: Path | str, facets: Path | str | None, periodic: bool | Sequence[str]
 ) -> tuple[Cells | None, Groups, int, int]:
+    """The cells on the first rank; and on all, the groups, the cell count and the dimension."""
     cells, facts = None, None
     with together(comm):
         if comm.rank == 0:
@@ -123,11 +125,11 @@ def _read(
         with errors_naming(facets):
             contents = contents.with_facets(_contents(facets, contents.points).checked())
     with errors_naming(path):
-        return checked_cells(contents, periodic)
+        return to_cells(contents, periodic)
 
 
 def _contents(path: Path, points: Array | None = None, with_links: bool = False) -> Contents:
-    read, _ = _FORMATS.get(path.suffix.lower(), (read_other, other_files))
+    read, _ = _FORMATS.get(path.suffix.lower(), (read_meshio, companion_files))
     if read is read_gmsh:
         return read_gmsh(path, with_links)
     return read_xdmf(path, points) if read is read_xdmf else read(path)

@@ -21,7 +21,7 @@ _SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
 def with_one_shape(contents: Contents) -> Contents:
-    """The contents as they are if the cells have one shape that DOLFINx takes; else simplices."""
+    """Split the cells into simplices, unless all have one shape that DOLFINx takes."""
     dim = contents.dim
     shapes = {block.shape for block in contents.blocks if block.dim == dim and len(block.nodes)}
     if len(shapes) == 1 and not shapes & {"prism", "pyramid"}:
@@ -76,7 +76,7 @@ def _with_centres(points: Array, nodes: Indices) -> tuple[Array, Indices]:
 
 
 def _triangles(nodes: Indices, points: Array) -> Indices:
-    """Two for each quadrilateral of any order, across the diagonal that gives the better shapes."""
+    """Split quadrilaterals of any order in two, along the diagonal that gives the better shapes."""
     # A cell that is listed twice, in whichever order, must be cut alike.
     turn = (nodes[:, :4].argmin(axis=1, keepdims=True) + np.arange(4)) % 4
     corners = np.take_along_axis(nodes, turn, axis=1)
@@ -102,8 +102,11 @@ def _triangles(nodes: Indices, points: Array) -> Indices:
 
 
 def _tetrahedra(block: Block) -> Indices:
-    """Each face that lacks a cell's lowest vertex is joined to it. Since every quadrilateral face
-    is cut from its own lowest vertex, neighbours agree (Dompierre et al.)."""
+    """Split cells into tetrahedra, by joining the lowest-numbered vertex to the faces opposite.
+
+    Each quadrilateral face is cut from its own lowest vertex, so neighbours agree (Dompierre et
+    al.).
+    """
     faces = [list(map(int, face)) for face in _FACES[block.shape].split()]
     if block.nodes.shape[1] > 1 + max(map(max, faces)):
         raise InputError(

@@ -36,14 +36,13 @@ _TYPES = (
 
 
 def read_xdmf(path: Path, points: Array | None = None) -> Contents:
-    """The first grid has the points; it and the grids that share them have elements and tags.
+    """Read the points of the first grid, and the elements and tags of all grids that share them.
 
     A file of tags alone refers to the given `points`.
     """
-    grids = [
-        grid for grid in _root(path).findall("Domain/Grid") if grid.find("Topology") is not None
-    ]
-    grids = grids or _root(path).findall(".//Grid[Topology][Geometry]")[:1]
+    domain = _root(path).findall("Domain/Grid")
+    grids = [grid for grid in domain if grid.find("Topology") is not None]
+    grids = grids or [part for collection in domain[:1] for part in _first_state(collection)]
     geometries = [found for grid in grids if (found := grid.find("Geometry")) is not None]
     if not grids or (not geometries and points is None):
         raise InputError("it has no grid with a Topology and a Geometry")
@@ -73,6 +72,15 @@ def data_files(path: Path) -> list[Path]:
     return list(dict.fromkeys(_locate(item, path)[0] for item in items))
 
 
+def _first_state(grid: Element) -> Iterator[Element]:
+    """The grids with cells within a collection. Of a time series, only the first time counts."""
+    if grid.find("Topology") is not None:
+        yield grid
+    is_series = grid.get("CollectionType", "").lower() == "temporal"
+    for part in grid.findall("Grid")[: 1 if is_series else None]:
+        yield from _first_state(part)
+
+
 def _points(geometry: Element, path: Path) -> Array:
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
@@ -88,6 +96,7 @@ def _root(path: Path) -> Element:
 
 
 def _locate(item: Element, path: Path) -> tuple[Path, str]:
+    """The HDF5 file and the dataset that a DataItem names."""
     name, _, dataset = (item.text or "").strip().rpartition(":")
     name = name.replace("\\", "/")
     # Files that were moved together still find each other.
@@ -113,6 +122,7 @@ def _data(parent: Element, path: Path) -> NDArray:
 
 
 def _elements(topology: Element, path: Path) -> Iterator[tuple[str, Indices]]:
+    """The shape and the nodes of each run of elements of one type."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     data = _data(topology, path).astype(np.int64)
     if name != "mixed":
