@@ -1,4 +1,4 @@
-"""Ends a parallel job when only some ranks fail, and the others wait for them in a collective."""
+"""Error messages and exit statuses, and the abort of a job in which only some ranks have failed."""
 
 import os
 import sys
@@ -56,7 +56,10 @@ def printable(text: str) -> str:
 
 
 class Watch:
-    """Tells whether all ranks failed, on a communicator that no pending collective uses."""
+    """Finds out whether all ranks have failed, or whether some still wait in a collective call.
+
+    It has its own communicator, which no pending call uses.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup() if comm.size > 1 else None
@@ -94,6 +97,7 @@ class Watch:
 
 
 def _within(seconds: float, happened: Callable[[], bool]) -> bool:
+    """Whether `happened` becomes true within the time."""
     deadline = time.monotonic() + seconds
     while not happened():
         if time.monotonic() > deadline:

@@ -20,7 +20,7 @@ def located(key: object) -> Iterator[None]:
 
 
 def shown(value: object, limit: int = 80) -> str:
-    """A user's text or value, quoted, short, and with control characters escaped."""
+    """Quote a user's value for a message: shortened, with control characters escaped."""
     text = repr(value)
     return text if len(text) <= limit else f"{text[: limit - 3]}..."
 

@@ -56,7 +56,7 @@ def _derivative(a: float, b: float, z: Array, n: int) -> Array:
 
 
 def _term(z: Array, power: int, argument: float) -> Array:
-    """z^power / Γ(argument), though each may overflow."""
+    """z^power / Γ(argument), also where either alone would overflow."""
     if argument <= 0 and argument.is_integer():
         return np.zeros(z.shape)
     if abs(argument) < 170:

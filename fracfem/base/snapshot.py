@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from fracfem.base.parallel import Array
 
-class _Prefixed(MutableMapping[str, Any]):
+
+class _Prefixed[T](MutableMapping[str, T]):
     """A view of the entries whose names have a prefix, without it."""
 
-    def __init__(self, entries: MutableMapping[str, Any], prefix: str) -> None:
+    def __init__(self, entries: MutableMapping[str, T], prefix: str) -> None:
         self._entries, self._prefix = entries, prefix
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> T:
         return self._entries[self._prefix + key]
 
-    def __setitem__(self, key: str, value: Any) -> None:
+    def __setitem__(self, key: str, value: T) -> None:
         self._entries[self._prefix + key] = value
 
     def __delitem__(self, key: str) -> None:
@@ -29,20 +31,21 @@ class _Prefixed(MutableMapping[str, Any]):
         return sum(1 for _ in self)
 
 
-class _Listed(_Prefixed):
+class _Listed(_Prefixed[Any]):
     """A view that stores arrays of one column as lists."""
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> Array:
         return np.reshape(super().__getitem__(key), (-1, 1))
 
-    def __setitem__(self, key: str, value: Any) -> None:
+    def __setitem__(self, key: str, value: Array) -> None:
         super().__setitem__(key, value.ravel().tolist())
 
 
 class Snapshot:
-    """`numbers` fit in JSON and are equal on all ranks. `arrays` have a dof vector in each row.
+    """The state of an object, by name.
 
-    The names end up in checkpoints, so they are part of the format.
+    `numbers` fit in JSON and are equal on all ranks. `arrays` have a dof vector in each row. The
+    names end up in checkpoints, so they are part of the format.
     """
 
     def __init__(self, numbers: MutableMapping[str, Any], arrays: MutableMapping[str, Any]) -> None:

@@ -17,9 +17,10 @@ _CURVE_BITS = 20  # for each axis, so that three fit in one 64-bit key
 
 @dataclass(frozen=True)
 class Cells:
-    """Each array has a row for each cell, in Basix's order of vertices, nodes and facets.
+    """The cells of a mesh, with their vertex numbers, node coordinates and tags.
 
-    If the mesh is `periodic`, a vertex may lie at different places in different cells.
+    Each array has a row for each cell, in Basix's order of vertices, nodes and facets. If the mesh
+    is `periodic`, a vertex may lie at different places in different cells.
     """
 
     shape: str

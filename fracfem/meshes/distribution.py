@@ -1,4 +1,4 @@
-"""From cells on the first rank to a refined DOLFINx mesh on all."""
+"""Distributes the cells that the first rank holds, and refines them into a DOLFINx mesh."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -24,7 +24,7 @@ _CELLS_TO_SHARE = 20_000
 def distribute(
     comm: MPI.Comm, cells: Cells | None, groups: Groups, refine: int, ghost_cells: bool = False
 ) -> Domain:
-    """Only the first rank has `cells`. Each rank refines its own share. Collective."""
+    """Build a domain from `cells`, which only the first rank has, refined uniformly. Collective."""
     mesh, tags, by_cell = refined_mesh(comm, cells, refine, ghost_cells)
     tagged = np.flatnonzero(tags != NO_TAG).astype(np.int32)
     cell_tags = meshtags(mesh, mesh.topology.dim, tagged, tags[tagged]) if groups.regions else None
@@ -73,7 +73,7 @@ def refined_mesh(
 
 
 def _fetch(comm: MPI.Comm, share: NDArray, starts: Indices, rows: Indices) -> NDArray:
-    """Some rows of an array of which each rank has the `share` from its entry of `starts` on."""
+    """Fetch `rows` of a distributed array, whose `share` on rank r begins at row `starts[r]`."""
     order = np.argsort(rows)
     asked = comm.alltoall(np.split(rows[order], np.searchsorted(rows[order], starts[1:-1])))
     answers = comm.alltoall([share[wanted - starts[comm.rank]] for wanted in asked])

@@ -1,4 +1,4 @@
-"""From a DOLFINx mesh on all ranks back to its cells on the first: the inverse of `distribute`."""
+"""Gathers the cells of a DOLFINx mesh on the first rank: the inverse of `distribute`."""
 
 import numpy as np
 from dolfinx import la

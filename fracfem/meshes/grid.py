@@ -22,7 +22,7 @@ FEWEST_PERIODIC_CELLS = 3
 
 @dataclass(frozen=True, eq=False)
 class BoxGrid:
-    """For each axis: the coordinates of its grid lines, and whether its two ends are joined."""
+    """A tensor grid: for each axis, its grid lines and whether its two ends are joined."""
 
     lines: tuple[Array, ...]
     shape: str

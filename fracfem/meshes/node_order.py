@@ -1,4 +1,4 @@
-"""From the nodes of a cell in a file to those of Basix's equispaced Lagrange element."""
+"""Maps the nodes of a cell in a mesh file to those of Basix's equispaced Lagrange element."""
 
 import math
 from functools import cache
@@ -62,7 +62,12 @@ def is_simplex(shape: str) -> bool:
 
 
 def corner_count(shape: str) -> int:
-    return DIMENSIONS[shape] + 1 if is_simplex(shape) else 2 ** DIMENSIONS[shape]
+    return node_count(shape, 1)
+
+
+def node_count(shape: str, degree: int) -> int:
+    dim = DIMENSIONS[shape]
+    return math.comb(degree + dim, dim) if is_simplex(shape) else (degree + 1) ** dim
 
 
 def lattice(shape: str, degree: int) -> Indices:
@@ -78,9 +83,8 @@ def from_file(shape: str, count: int) -> tuple[int, Array]:
         powers = wanted[(wanted == 2).sum(axis=1) <= 1]
         at_given, at_wanted = ((points[:, None] ** powers).prod(2) for points in (given, wanted))
         return 2, np.round(at_wanted @ np.linalg.inv(at_given), 10)  # they are all quarters
-    dim = DIMENSIONS[shape]
     for degree in range(1, 11):
-        if count == (math.comb(degree + dim, dim) if is_simplex(shape) else (degree + 1) ** dim):
+        if count == node_count(shape, degree):
             same = lattice(shape, degree)[:, None] == file_lattice(shape, degree)
             return degree, same.all(axis=2).astype(float)
     raise InputError(f"a {shape} with {count} nodes is not a Lagrange cell")

@@ -58,7 +58,8 @@ def checkpoint_to_resume(
 class Archive:
     """The files of one run. Nothing in the folder changes before `start`.
 
-    All methods but `failing` are collective. A *mark* is the length of a file at a checkpoint.
+    All methods but `failing` are collective. A checkpoint stores a *mark* for the series and one
+    for the fields: their length at that time, to which a resumed run cuts them back.
     """
 
     def __init__(self, sim: Simulation, output: Output, folder: Folder) -> None:
@@ -103,6 +104,7 @@ class Archive:
         return earlier
 
     def append(self, row: list[float]) -> None:
+        """Write a row of the series, and the fields if an output time has been reached."""
         if self._root:
             self._series.append(row)
         if self.fields is not None:

@@ -8,15 +8,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fracfem.base.errors import InputError
 from fracfem.base.parallel import Array
+from fracfem.meshes.domain import Indices
 from fracfem.results.fields.view import View
 from fracfem.results.storage import bundles
 from fracfem.results.storage.bundles import Bundle
 from fracfem.results.storage.files import DamageError, writing
-from fracfem.results.storage.layout import describe, global_dofs
+from fracfem.results.storage.layout import global_dofs, layout_arrays
 
 KIND = "frames"
 
@@ -30,13 +30,29 @@ class Frames:
     """
 
     points: Array
-    cells: NDArray[np.int64]
+    cells: Indices
     times: Array
     values: dict[str, Array]
 
 
 def read_frames(directory: str | os.PathLike[str]) -> Frames:
     """All the fields that a run has saved, whole, in this process."""
+    bundle, times, stored = open_frames(directory)
+    values, start = {}, 0
+    for name, shape in bundle.content["fields"].items():
+        rows = slice(start, start := start + math.prod(shape))
+        joined = np.concatenate([piece[:, rows] for piece in stored], axis=2)
+        values[name] = joined.transpose(0, 2, 1).reshape(len(times), -1, *shape)
+    cells = np.vstack([global_dofs(piece, "", piece["cell_dofs"]) for piece in bundle.pieces])
+    simplices = np.array(bundle.content["simplices"])
+    points = np.vstack([piece["points"] for piece in bundle.pieces])
+    return Frames(points, cells[:, simplices].reshape(-1, simplices.shape[1]), times, values)
+
+
+def open_frames(directory: str | os.PathLike[str]) -> tuple[Bundle, Array, list[Array]]:
+    """A folder's newest frames, with their `stored_frames`. Raises InputError if it has none."""
+    if not Path(directory).is_dir():
+        raise InputError(f"there is no result folder {directory}")
     if not (found := bundles.find(Path(directory), KIND)):
         raise InputError(
             f'{directory} holds no saved fields: a run saves them unless output.fields is "none"'
@@ -48,15 +64,7 @@ def read_frames(directory: str | os.PathLike[str]) -> Frames:
     times, stored = stored_frames(bundle)
     if len(times) == 0:
         raise InputError(f"the run in {directory} has not saved any field yet")
-    values, start = {}, 0
-    for name, shape in bundle.content["fields"].items():
-        rows = slice(start, start := start + math.prod(shape))
-        joined = np.concatenate([piece[:, rows] for piece in stored], axis=2)
-        values[name] = joined.transpose(0, 2, 1).reshape(len(times), -1, *shape)
-    cells = np.vstack([global_dofs(piece, "", piece["cell_dofs"]) for piece in bundle.pieces])
-    simplices = np.array(bundle.content["simplices"])
-    points = np.vstack([piece["points"] for piece in bundle.pieces])
-    return Frames(points, cells[:, simplices].reshape(-1, simplices.shape[1]), times, values)
+    return bundle, times, stored
 
 
 def stored_frames(bundle: Bundle) -> tuple[Array, list[Array]]:
@@ -77,7 +85,7 @@ class FrameWriter:
     def __init__(self, view: View, folder: Path) -> None:
         self._view, self._folder, self._comm = view, folder, view.V.mesh.comm
         content = {"fields": view.shapes, "simplices": view.simplices()}
-        arrays = {**describe(view.V, ""), "points": view.points()}
+        arrays = {**layout_arrays(view.V, ""), "points": view.points()}
         self._path = bundles.write(self._comm, folder, KIND, content, arrays)
 
     def append(self, time: float) -> None:

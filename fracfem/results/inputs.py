@@ -12,9 +12,9 @@ from fracfem.results.storage.files import (
     DamageError,
     JsonTable,
     checksum,
-    plain,
-    read_sealed,
-    write_sealed,
+    read_checksummed,
+    to_json,
+    write_checksummed,
 )
 from fracfem.results.storage.folder import remove
 from fracfem.schemes.settings import Settings
@@ -47,13 +47,13 @@ def keep(folder: Path, source: Source, staged: bool) -> None:
         remove(folder / FILES)
         (folder / (FILES + PARTIAL)).rename(folder / FILES)
     files = {name: checksum(folder / FILES / name) for name in _files(source)}
-    write_sealed(folder / DOCUMENT, {"document": source[0], "files": files})
+    write_checksummed(folder / DOCUMENT, {"document": source[0], "files": files})
 
 
 def read(folder: Path) -> JsonTable:
     """Read the saved problem, and verify its checksum and those of its files."""
     try:
-        kept = read_sealed(folder / DOCUMENT)
+        kept = read_checksummed(folder / DOCUMENT)
         for name, expected in kept["files"].items():
             if not (path := folder / FILES / name).is_file() or checksum(path) != expected:
                 raise DamageError(f"{FILES}/{name} is missing or was altered")
@@ -77,7 +77,7 @@ def check_same(folder: Path, source: Source) -> None:
 
 def refuse_changes(saved: JsonTable, wanted: JsonTable) -> None:
     """Raise InputError if two documents differ in a key that a resumed run must keep."""
-    was, now = dict(_leaves(saved)), dict(_leaves(json.loads(json.dumps(wanted, default=plain))))
+    was, now = dict(_leaves(saved)), dict(_leaves(json.loads(json.dumps(wanted, default=to_json))))
     for key in was | now:
         if was.get(key) != now.get(key):
             refuse_fixed(key)
@@ -98,6 +98,7 @@ def refuse_fixed(key: str) -> None:
 
 
 def _leaves(table: JsonTable, prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Each value of a nested table, with its dotted key."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _leaves(value, f"{prefix}{key}.")
@@ -106,7 +107,7 @@ def _leaves(table: JsonTable, prefix: str = "") -> Iterator[tuple[str, object]]:
 
 
 def _files(source: Source) -> dict[str, Path]:
-    """Data from outside the mesh's folder are kept beside the mesh, where its reader also looks."""
+    """The files by their names in the copy. One from outside the mesh's folder goes beside it."""
     return {
         Path(name).name if Path(name).is_absolute() or ".." in Path(name).parts else name: path
         for name, path in source[1].items()

@@ -71,6 +71,7 @@ class Output:
 
 
 def _points(probes: object) -> tuple[tuple[float, ...], ...]:
+    """Check the probes, and return them as tuples."""
     try:
         points = np.asarray(probes, dtype=float)
         if points.shape == (0,) or (points.ndim == 2 and np.isfinite(points).all()):
@@ -81,6 +82,7 @@ def _points(probes: object) -> tuple[tuple[float, ...], ...]:
 
 
 def _times(times: object) -> int | tuple[float, ...] | None:
+    """Check the output times, and return a count or a tuple."""
     if times is None:
         return None
     if isinstance(times, Integral) and not isinstance(times, bool):

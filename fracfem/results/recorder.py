@@ -9,7 +9,6 @@ from fracfem.model.measures import Condition
 from fracfem.results.archive import Archive
 from fracfem.results.inputs import Source
 from fracfem.results.measures.recorded import Measures
-from fracfem.results.notes import Notes
 from fracfem.results.output import Output
 from fracfem.results.solution import Solution
 from fracfem.results.storage import checkpoints
@@ -18,6 +17,7 @@ from fracfem.results.storage.files import FORMAT, JsonTable, writing
 from fracfem.results.storage.folder import Folder
 from fracfem.results.summary import strict, versions, write_summary
 from fracfem.results.wall_clock import WallClock
+from fracfem.results.warning_log import WarningLog
 from fracfem.stepping.simulation import Simulation
 
 _OUTPUT_KEYS = ("probes", "times", "fields", "errors", "checkpoint_seconds")
@@ -33,14 +33,14 @@ class Recorder:
         self._archive: Archive | None = None
         self.earlier_seconds = 0.0
         self._report: JsonTable = {}
-        self._begun = False
-        self.notes = Notes()
+        self.begun = False  # whether this run has started to write to the folder
+        self.notes = WarningLog()
         self.accuracy: dict[str, Array | None] = {"time": None, "space": None}
 
     def begin(
         self, sim: Simulation, until: Condition | None, checkpoint: Bundle | None, stack: ExitStack
     ) -> None:
-        """Record the first state. Whatever can refuse the input comes before any file changes."""
+        """Record the first state. All checks of the input come before any file changes."""
         self._sim, records = sim, checkpoint.content["records"] if checkpoint else None
         with self.notes:
             self._measures = Measures(sim, self._output, until)
@@ -57,7 +57,7 @@ class Recorder:
                 self._archive = Archive(sim, self._output, self._folder)
                 stack.callback(self._archive.close)
                 self._archive.start(self._source, checkpoint)
-                self._begun = True
+                self.begun = True
                 self._publish("running")
                 earlier = self._archive.open(self._measures.series, records)
             if earlier is None:
@@ -68,7 +68,7 @@ class Recorder:
         self._clock.saved()
 
     def check_until(self) -> None:
-        """Finish the run if its condition holds already. For the start of each step."""
+        """Finish the run if `until` holds. Call it before each step."""
         sim = self._sim
         if self.until and not sim.finished and self.until.holds(sim.time, sim.u):
             sim.finish()
@@ -89,11 +89,8 @@ class Recorder:
         """Save everything at the present state, which must be that of a completed step."""
         sim, fields = self._sim, self._archive.fields if self._archive else None
         with self.notes:
-            if (
-                self.until
-                and sim.time >= sim.settings.end
-                and not self.until.holds(sim.time, sim.u)
-            ):
+            at_end = sim.time >= sim.settings.end
+            if self.until and at_end and not self.until.holds(sim.time, sim.u):
                 warnings.warn(
                     f"the condition `until` did not hold by the end, t = {sim.time:g}", stacklevel=1
                 )
@@ -113,15 +110,10 @@ class Recorder:
         """Write the status `failed` into the summary, from this rank alone."""
         if self._folder is None or self._folder.lost:
             return
-        if self._begun:
+        if self.begun:
             write_summary(self._folder.path, self._summary("failed", message))
         elif not self._folder.occupied:
             write_summary(self._folder.path, strict(self._heading("failed", message)))
-
-    @property
-    def begun(self) -> bool:
-        """Whether this run has started to write to the folder."""
-        return self._begun
 
     def _append(self, row: list[float]) -> None:
         self._measures.series.append(row)
@@ -134,6 +126,7 @@ class Recorder:
             self._archive.save({**kept, "measures": self._measures.mark()})
 
     def _publish(self, status: str, message: str = "") -> JsonTable:
+        """Build the summary, write it to the folder if there is one, and return it."""
         comm = self._sim.comm
         if status == "running":
             self._report = self._sim.report()

@@ -81,7 +81,7 @@ def execute(
     until: Condition | None = None,
     meshes: Meshes | None = None,
 ) -> Solution:
-    """Run `states` to the end and check the answer; again, if it misses its tolerance."""
+    """Run `states` to the end, and repeat with a tighter tolerance if the error check fails."""
     verification, output = Verification(meshes or Meshes()), Output() if output is None else output
     while True:
         solution = _finish(states(problem, settings, coarse, output, source, until, verification))
@@ -91,6 +91,7 @@ def execute(
 
 
 def _finish(run: States) -> Solution:
+    """Exhaust the generator, and return its solution."""
     try:
         while True:
             next(run)
@@ -167,7 +168,7 @@ def states(
             else:
                 _fail(recorder, error, consistent, comm.rank)
             raise
-    if (clock.signal or clock.asked) and not sim.finished:
+    if (clock.signal or clock.found_stop_file) and not sim.finished:
         raise Stopped(solution)
     return solution
 

@@ -21,8 +21,10 @@ _BLOCK_BYTES = 1 << 20
 
 
 class Series:
-    """The rows in memory. Beyond `most_rows` it keeps every second, then every fourth, and so on,
-    and always the last."""
+    """The rows of the series in memory.
+
+    Beyond `most_rows` it keeps every second row, then every fourth, and so on, and always the last.
+    """
 
     def __init__(self, columns: Sequence[str], most_rows: int = MOST_ROWS) -> None:
         self.columns, self.last = list(columns), [0.0] * len(columns)

@@ -19,7 +19,7 @@ import ufl
 
 import fracfem
 from fracfem.base.errors import InputError
-from fracfem.results.storage.files import JsonTable, plain, write_text
+from fracfem.results.storage.files import JsonTable, to_json, write_text
 
 NAME, RESERVE = "summary.json", ".fracfem-reserve"
 _SPARE_BYTES = 16384  # for the messages and warnings that the last summary may add
@@ -30,7 +30,7 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{m.__name__: m.__version__ for m in modules}}
 
 
-def strict(value: Any) -> Any:
+def strict(value: object) -> Any:
     """Convert to plain lists, dicts and numbers, with None for NaN and infinity."""
     if isinstance(value, Mapping):
         return {str(key): strict(item) for key, item in value.items()}
@@ -38,7 +38,7 @@ def strict(value: Any) -> Any:
         return [strict(item) for item in value]
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else strict(plain(value))
+    return value if isinstance(value, str | int | None) else strict(to_json(value))
 
 
 def has_mesh(summary: JsonTable) -> bool:

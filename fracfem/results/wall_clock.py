@@ -1,4 +1,4 @@
-"""When to save and when to stop: by the wall clock, signals and a stop file, alike on all ranks."""
+"""Decides when to save and when to stop: by wall time, signals and a stop file."""
 
 import math
 import signal
@@ -32,11 +32,10 @@ class WallClock:
         self._limit = math.inf if output.max_seconds is None else output.max_seconds
         self._interval = output.checkpoint_seconds if self._saves else math.inf
         self._shared = comm.size > 1 and (self._saves or self._limit < math.inf)
-        self._requests = np.zeros(4, dtype=np.int32)
         self._handlers: dict[int, Handler] = {}
         self.received, self._received_at = 0, 0.0  # the signal that reached this rank
         self.signal = 0  # the one that all ranks know of
-        self.out_of_time = self.asked = False
+        self.out_of_time = self.found_stop_file = False
         self._stop_file: Path | None = None
         if output.directory is not None and comm.rank == 0:
             self._stop_file = Path(output.directory, STOP_FILE).absolute()
@@ -59,25 +58,24 @@ class WallClock:
 
     @property
     def reason(self) -> str:
-        """Why the run is to stop, if it is."""
+        """Why the run is to stop; empty if it is to go on."""
         if self.signal:
             return f"received {signal.Signals(self.signal).name}"
-        if self.asked:
+        if self.found_stop_file:
             return f"found the file {STOP_FILE}"
         return f"reached the limit of {self._limit:g} s" if self.out_of_time else ""
 
     def poll(self, save: bool) -> bool:
         """Whether any rank wants a checkpoint. Updates `reason`. Collective: one small message."""
         now = monotonic()
-        requests = [self.received, now - self._started >= self._limit, save or now >= self._due]
-        requests.append(self.asked or self._take_stop_file(now))
+        late, due = now - self._started >= self._limit, save or now >= self._due
+        stop = self.found_stop_file or self._take_stop_file(now)
+        requests = np.array([self.received, late, stop, due], dtype=np.int32)
         if self._shared:
-            self._requests[:] = requests
-            self._comm.Allreduce(MPI.IN_PLACE, self._requests, MPI.MAX)
-            requests = self._requests.tolist()
-        self.signal, self.out_of_time = requests[0], bool(requests[1])
-        self.asked = bool(requests[3])
-        return bool(requests[2])
+            self._comm.Allreduce(MPI.IN_PLACE, requests, MPI.MAX)
+        self.signal = int(requests[0])
+        self.out_of_time, self.found_stop_file, due = map(bool, requests[1:])
+        return due
 
     def _take_stop_file(self, now: float) -> bool:
         """Whether the stop file is there. It is removed, so that a resumed run goes on."""

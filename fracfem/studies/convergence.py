@@ -11,8 +11,9 @@ import numpy as np
 from fracfem.base.errors import InputError
 from fracfem.model.spaces.transfer import Transfer
 from fracfem.reader.model import Model
+from fracfem.results.measures.norms import Norms
 from fracfem.schemes.settings import TOLERANCES
-from fracfem.studies.distance import Distance, Norms, space_of
+from fracfem.studies.distance import Distance, space_of
 from fracfem.studies.table import Column, rates
 
 _NORMS = ("l2", "h1", "flux_l2", "l2_max", "flux_l2_max")
@@ -23,6 +24,8 @@ _RATE_DROP = 0.7  # of the median rate: more than the scatter of rates that conv
 
 @dataclass(frozen=True)
 class Level:
+    """One row of a study: the resolution of a run, its cost and its errors."""
+
     h: float
     dofs: int
     steps: int
@@ -99,7 +102,7 @@ class Study:
         return dict(zip(keys, np.array(table, dtype=float).tolist(), strict=True))  # None is NaN
 
     def resolution(self) -> list[float]:
-        """What rates are taken against: 1/h, or the number of steps."""
+        """The resolution of each level, for the rates: 1/h, or the number of steps."""
         return [1 / level.h if self.in_space else level.steps for level in self.levels]
 
     def columns(self) -> list[Column]:
@@ -143,6 +146,7 @@ class Study:
         return False
 
     def _refined(self, level: int) -> Model:
+        """The model of a level; level 0 has the file's own grids."""
         mesh, settings = self._model.options["mesh"], self._model.settings
         changes: dict[str, object] = {"method.verify": False}  # the study is the check
         if self.in_space and self._model.domain.box is None:

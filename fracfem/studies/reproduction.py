@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from fracfem.base.parallel import Array
 from fracfem.studies.distance import Distance, space_of
 from fracfem.studies.papers import Row, Run, grouped
 from fracfem.studies.table import Column, rates
@@ -55,7 +56,7 @@ class Reproduction:
         ]
 
     def record(self, order: Sequence[Row]) -> list[Column]:
-        """The rows so far: their columns as shipped, with the computed error and its time."""
+        """The rows computed so far, with the columns of tables.csv, the error and the seconds."""
         rows = [row for row in order if row in self.rows]
         given = [
             Column(key, [row.text[i][1] for row in rows]) for i, (key, _) in enumerate(rows[0].text)
@@ -67,7 +68,7 @@ class Reproduction:
         return [row for row in self.rows if not abs(self._deviation(row) or 0) <= MATCH]
 
     def timings(self) -> Iterator[tuple[str, int, float, float]]:
-        """For each paper: how many runs it has by both methods, and the seconds of each method."""
+        """For each paper: its name, its runs by both methods, and the seconds of each method."""
         for paper, rows in grouped(self.rows, lambda row: row.paper).items():
             pairs = {row.run: replace(row.run, coarse_cells=None) for row in rows}
             pairs = {a: b for a, b in pairs.items() if a != b and b in self._seconds}
@@ -125,7 +126,7 @@ def errors_in_time(runs: Sequence[Run]) -> list[float]:
     space = space_of(runs[0].model().problem)
     distance = Distance(space)
 
-    def levels(run: Run, stride: int) -> Iterator:
+    def levels(run: Run, stride: int) -> Iterator[Array]:
         states = run.model().steps(errors="final")
         return (
             state.u.x.array[: space.owned].copy() for state in states if state.step % stride == 0

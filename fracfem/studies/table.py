@@ -28,7 +28,7 @@ _LATEX |= {letter.upper(): "$\\" + _LATEX[letter][2:].capitalize() for letter in
 
 @dataclass(frozen=True)
 class Column:
-    """`style` is a format for its numbers. CSV has all their digits, and `key` as the heading."""
+    """One column. `style` formats its numbers; CSV has all digits, and `key` as the heading."""
 
     heading: str
     values: Sequence[Value]
@@ -71,7 +71,7 @@ def as_latex(columns: Sequence[Column], caption: str) -> str:
 
 
 def _not_a_formula(value: Value) -> Value:
-    """A spreadsheet would run text that starts like a formula."""
+    """Put a quote before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
 

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from fracfem import InputError
 from fracfem.results.fields.view import View
 from fracfem.results.storage import bundles
-from fracfem.results.storage.layout import Relocation, describe
+from fracfem.results.storage.layout import Relocation, layout_arrays
 
 ELEMENTS = {
     "interval": [("P", 3), ("DG", 1)],
@@ -70,7 +70,7 @@ def polynomial(V):
 
 def write(V, values, folder):
     folder.mkdir(exist_ok=True)
-    arrays = {**describe(V, ""), "rows": np.array([values, -2 * values])}
+    arrays = {**layout_arrays(V, ""), "rows": np.array([values, -2 * values])}
     bundles.publish(V.mesh.comm, bundles.write(V.mesh.comm, folder, "test", {}, arrays, False))
 
 

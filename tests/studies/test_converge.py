@@ -53,6 +53,16 @@ def test_the_distance_from_the_finer_run_is_the_right_size(tmp_path):
     assert last_row(tmp_path)["errors.u.h1"] == pytest.approx(error * math.sqrt(3) / 2, rel=0.01)
 
 
+def test_the_h1_distance_is_the_full_norm_like_the_h1_error(tmp_path):
+    """The solution is constant in space, so only its L2 part is not zero."""
+    text = '[unknowns.u]\nequation = "dt(u) = laplace(u) - u"\ninitial = 1\n'
+    (path := tmp_path / "p.toml").write_text(f"{text}[mesh]\n{BOX}\n[time]\nend = 1\n{L1}")
+    assert main(["converge", str(path), "--vary", "time", "--out", str(tmp_path / "out")]) == 0
+    row = last_row(tmp_path)
+    assert row["errors.u.h1"] == pytest.approx(row["errors.u.l2"], rel=1e-6)
+    assert row["errors.u.l2"] > 1e-6
+
+
 def test_a_hidden_order_in_time_is_pointed_out_and_then_found(tmp_path, capsys):
     command = [*problem(tmp_path, "t^2*sin(pi*x)"), "--vary", "time", "--overwrite"]
     assert main(command) == 0

@@ -9,26 +9,24 @@ from typing import Self
 from mpi4py import MPI
 
 import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import ArrayLike
 
 from fracfem.base.errors import InputError
-from fracfem.base.messages import shown, suggestion
+from fracfem.base.messages import coordinates, shown, suggestion
 from fracfem.base.parallel import Array
+from fracfem.meshes.grid import SHAPES
+from fracfem.meshes.node_order import is_simplex, lagrange, node_count
 from fracfem.model.spaces.geometry import map_basis
 from fracfem.model.spaces.locate import Located, locate
-from fracfem.results import frames
-from fracfem.results.storage import bundles
-from fracfem.results.storage.files import DamageError
+from fracfem.results.frames import open_frames
 from fracfem.results.storage.layout import global_dofs
 
 OUTSIDE = ("refuse", "hold", "zero")
 # In cell sizes. Two meshes of one curved domain differ by less, so this near is not outside.
 _NEAR = 0.25
-_CELLS = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
 
 
 class SavedField:
@@ -41,10 +39,8 @@ class SavedField:
         if outside not in OUTSIDE:
             raise InputError(f"outside must be one of {', '.join(OUTSIDE)}, not {outside!r}")
         self.name, self.outside = name, outside
-        bundle = _frames_of(folder)
-        shapes, (times, stored) = bundle.content["fields"], frames.stored_frames(bundle)
-        if not len(times):
-            raise InputError(f"the run in {folder} has not saved any field yet")
+        bundle, times, stored = open_frames(folder)
+        shapes = bundle.content["fields"]
         if unknown is None and len(names := [n for n in shapes if "." not in n]) == 1:
             unknown = names[0]
         if unknown not in shapes:
@@ -63,6 +59,7 @@ class SavedField:
 
     @property
     def jumps(self) -> bool:
+        """Whether the values may be discontinuous."""
         return self._axis >= 0 or self.outside == "zero"
 
     @property
@@ -73,13 +70,14 @@ class SavedField:
         return [self._with(_component=k) for k in range(len(self._dofs))]
 
     def slope(self, axis: int) -> Self:
+        """The derivative along an axis."""
         if self._axis >= 0:
             raise InputError(f"{self.name} is a saved field, and has only first derivatives")
         return self._with(_axis=axis)
 
-    def values(self, *coordinates: ArrayLike) -> Array:
+    def values(self, *x: ArrayLike) -> Array:
         """The field at these points, or at the nearest ones of its mesh."""
-        shape, found = self._located(coordinates)
+        shape, found = self._located(x)
         (mesh, element), sloped = self._space, int(self._axis >= 0)
         cells = mesh.topology.original_cell_index[found.cells]
         basis = np.asarray(element.tabulate(sloped, found.reference))[..., 0]
@@ -91,16 +89,17 @@ class SavedField:
         lost = (found.distance > _NEAR * found.cell_size) & (self.outside == "zero")
         return np.where(lost, 0.0, values[0]).reshape(shape)[()]
 
-    def refuse_outside(self, *coordinates: ArrayLike, used: ArrayLike = True) -> None:
+    def refuse_outside(self, *x: ArrayLike, used: ArrayLike = True) -> None:
+        """Raise InputError if a `used` point lies outside the mesh, unless that is allowed."""
         if self.outside != "refuse":
             return
-        *axes, counts = np.broadcast_arrays(*coordinates, used)
+        *axes, counts = np.broadcast_arrays(*x, used)
         points = np.unique(np.array([axis[counts] for axis in axes]), axis=1)
         found = self._located(tuple(points))[1]
         if (found.distance > _NEAR * found.cell_size).any():
-            place = ", ".join(f"{c:.6g}" for c in points[:, np.argmax(found.distance)])
+            place = coordinates(points[:, np.argmax(found.distance)])
             raise InputError(
-                f"the field {self.name} is used at ({place}), outside the mesh of its result. Set "
+                f"the field {self.name} is used at {place}, outside the mesh of its result. Set "
                 'outside to "hold" or "zero"'
             )
 
@@ -110,45 +109,31 @@ class SavedField:
         vars(other).update(changes)
         return other
 
-    def _located(self, coordinates: tuple[ArrayLike, ...]) -> tuple[tuple[int, ...], Located]:
-        axes = np.broadcast_arrays(*coordinates, *[0.0] * (3 - len(coordinates)))
+    def _located(self, x: tuple[ArrayLike, ...]) -> tuple[tuple[int, ...], Located]:
+        axes = np.broadcast_arrays(*x, *[0.0] * (3 - len(x)))
         return axes[0].shape, locate(self._space[0], np.stack([a.ravel() for a in axes], axis=1))
 
     @cached_property
     def _space(self) -> tuple[Mesh, basix.finite_element.FiniteElement]:
         """The saved cells as a mesh, each with nodes of its own, and the field's element."""
-        (cells, nodes, _), variant = self._nodes.shape, basix.LagrangeVariant.equispaced
-        cell, degree, geometry_degree = _cell_and_degrees(
+        cells, nodes, _ = self._nodes.shape
+        shape, degree, geometry_degree = _cell_and_degrees(
             self._simplices, self._corners, self._dofs.shape[2], nodes
         )
-        geometry = basix.ufl.element(
-            "Lagrange", cell, geometry_degree, variant, shape=(self.arity,)
-        )
+        geometry = lagrange(shape, geometry_degree, self.arity)
         numbers = np.arange(cells * nodes).reshape(cells, nodes)
         x = np.ascontiguousarray(self._nodes.reshape(-1, 3)[:, : self.arity])
         mesh = create_mesh(MPI.COMM_SELF, numbers, ufl.Mesh(geometry), x)
-        return mesh, basix.ufl.element("Lagrange", cell, degree, variant).basix_element
+        return mesh, lagrange(shape, degree).basix_element
 
 
 def _cell_and_degrees(simplices: int, corners: int, dofs: int, nodes: int) -> tuple[str, int, int]:
     """The cell type, and the degrees of the field and the geometry, from their counts in a cell."""
     tdim = corners - 1
-    for cell, simplex in zip(_CELLS[tdim], (True, False), strict=False):
-        degree = round((simplices / (1 if simplex else math.factorial(tdim))) ** (1 / tdim))
-        sizes = [math.comb(d + tdim, d) if simplex else (d + 1) ** tdim for d in range(degree + 1)]
+    for shape in SHAPES[tdim]:
+        in_linear_cell = 1 if is_simplex(shape) else math.factorial(tdim)
+        degree = round((simplices / in_linear_cell) ** (1 / tdim))
+        sizes = [node_count(shape, d) for d in range(degree + 1)]
         if sizes[-1] == dofs and nodes in sizes:
-            return cell, degree, sizes.index(nodes)
+            return shape, degree, sizes.index(nodes)
     raise InputError("the saved fields are on a kind of cell that cannot be read")
-
-
-def _frames_of(folder: Path) -> bundles.Bundle:
-    if not folder.is_dir():
-        raise InputError(f"there is no result folder {folder}")
-    if not (found := bundles.find(folder, frames.KIND)):
-        raise InputError(
-            f'{folder} holds no saved fields: a run saves them unless output.fields is "none"'
-        )
-    try:
-        return bundles.read(MPI.COMM_SELF, found[0])
-    except DamageError as error:
-        raise InputError(f"the saved fields in {found[0]} are damaged: {error}") from None

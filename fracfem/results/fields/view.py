@@ -1,4 +1,4 @@
-"""The fields of a solution in the one Lagrange space that holds them all, as viewers need."""
+"""Interpolates all fields of a solution into one Lagrange space, as viewers need."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ from fracfem.model.symbolic.compile import compile_expression
 
 
 class View:
-    """Equally spaced nodes of the highest degree among the fields and the mesh.
+    """The fields at equally spaced nodes, of the highest degree among the fields and the mesh.
 
     The space is discontinuous if any field is, as a Raviart-Thomas flux is, or if the mesh is
-    periodic, where a node on the seam has two places. Collective.
+    periodic, where a node on a joined side has two places. Collective.
     """
 
     def __init__(self, V: fem.FunctionSpace, names: Sequence[str]) -> None:
@@ -44,6 +44,7 @@ class View:
         ]
 
     def update(self, u: fem.Function) -> None:
+        """Interpolate the fields of u."""
         for number, function in enumerate(self.functions):
             part = self._parts[number]
             if part.is_mixed or part.is_symmetric:  # DOLFINx cannot interpolate these directly
@@ -59,6 +60,7 @@ class View:
         return np.vstack([self._components(function) for function in self.functions])
 
     def assign(self, rows: Array) -> None:
+        """Set the fields from an array like that of `rows`."""
         for function in self.functions:
             components = self._components(function)
             components[:], rows = rows[: len(components)], rows[len(components) :]

@@ -63,16 +63,16 @@ class ViewerFile:
                 self._file.write_function(sample, time)
             self._file.flush()
             with writing(self._mesh.comm, self._folder):
-                self._mend_namespace()
+                self._correct_namespace()
         except RuntimeError as error:
             raise write_failure(self._folder, " ".join(str(error).split())) from error
 
     def close(self) -> None:
         self._file.close()
         with suppress(OSError):
-            self._mend_namespace()
+            self._correct_namespace()
 
-    def _mend_namespace(self) -> None:
+    def _correct_namespace(self) -> None:
         """DOLFINx misspells XInclude's namespace, on which VTK's older XDMF reader crashes."""
         if isinstance(self._file, io.XDMFFile) and self._mesh.comm.rank == 0:
             with (self._folder / "fields.xdmf").open("r+b") as file:
@@ -86,7 +86,7 @@ class ViewerFile:
         return self._view.V.ufl_domain().ufl_coordinate_element().sub_elements[0]
 
     def _require_space(self) -> None:
-        """ADIOS2 and HDF5 meet a full disk on some ranks only, and cannot be closed after it."""
+        """Check the free space first: ADIOS2 and HDF5 cannot be closed after a failed write."""
         V, comm = self._view.V, self._mesh.comm
         cells = self._mesh.topology.index_map(self._mesh.topology.dim).size_global
         columns = 6 + 9 * len(self._view.functions)  # the nodes, and at most a matrix a field

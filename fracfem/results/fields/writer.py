@@ -26,7 +26,7 @@ class Fields:
         viewers.check_format(output.fields, sim.space.mesh)
         self._sim, self._kind, self._folder = sim, output.fields, folder
         self._view = View(sim.space.V, sim.space.names)
-        self._on_steps = output.times is None
+        self._on_steps = output.times is None  # then whole steps are saved, and none interpolated
         schedule = Output(times=_DEFAULT_PARTS) if self._on_steps else output
         self._times = schedule.stops(sim.settings.end)
         self._next, self._count, self._last = 0, 0, -math.inf
@@ -88,6 +88,7 @@ class Fields:
             self._write(time)
 
     def _reached(self) -> int:
+        """How many of the output times the run has reached."""
         return bisect_right(self._times, self._sim.time * (1 + _ROUNDING), self._next)
 
     def _write(self, time: float) -> None:
@@ -97,6 +98,7 @@ class Fields:
         self._count, self._last = self._count + 1, time
 
     def _earlier(self, count: int) -> bundles.Bundle | None:
+        """The saved frames, if `count` of them are intact. Otherwise they are set aside."""
         comm, folder = self._sim.comm, self._folder
         found = comm.bcast(bundles.find(folder, frames.KIND) if comm.rank == 0 else None)
         try:

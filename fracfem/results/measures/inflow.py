@@ -94,7 +94,7 @@ class Inflow:
                 )
 
     def __call__(self, at_start: bool, stored: Array | float = 0.0) -> float:
-        """`stored` is the part of the residual, on the owned dofs, that the storage terms have."""
+        """The inflow. `stored` is the storage terms' part of the residual, on the owned dofs."""
         if at_start and self._is_inside:  # the gradient has two values there
             return np.nan
         self._w.x.array[:] = 0 if at_start else self._weights
@@ -129,6 +129,7 @@ class Inflow:
         return scalar_of(integral.integrand(), on_leaf=on_leaf)
 
     def _add(self, integrand: Expr, facets: Entities, like: ufl.Integral) -> None:
+        """Add an integral over some facets, with the quadrature degree of `like`."""
         if self._space.comm.allreduce(len(facets)):
             degree = like.metadata()["quadrature_degree"]
             self._terms.append(integrator(integrand, Region(facets, True), self._space, degree))
@@ -172,7 +173,7 @@ def _fixed_facets(
     return facets[marks.x.array[_facet_dofs(facets, component, space)].all(axis=1)]
 
 
-def _shares(some: Entities, facets: Entities, component: Component, space: Space) -> np.ndarray:
+def _shares(some: Entities, facets: Entities, component: Component, space: Space) -> Array:
     """For each dof, ghosts too, the share of its `facets` that are among `some`."""
     counts = []
     for chosen in some, facets:
@@ -184,6 +185,6 @@ def _shares(some: Entities, facets: Entities, component: Component, space: Space
     return counts[0] / np.maximum(counts[1], 1)
 
 
-def _touched(weights: np.ndarray, facets: Entities, component: Component, space: Space) -> Entities:
+def _touched(weights: Array, facets: Entities, component: Component, space: Space) -> Entities:
     """The facets on which the weights are not all zero."""
     return facets[weights[_facet_dofs(facets, component, space)].any(axis=1)]

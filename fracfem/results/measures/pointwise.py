@@ -60,7 +60,7 @@ class InCells:
         self._kernel = compile_expression(ufl.as_vector(leaves), self._element.points, space.mesh)
 
     def nodal(self, cells: Entities) -> Array:
-        """The present values, by cell, node and leaf, for `values`."""
+        """Evaluate the kernel: an array by cell, node and leaf, for `values`."""
         return self._kernel.eval(self._mesh, cells)
 
     def basis(self, points: Array) -> Array:
@@ -75,7 +75,7 @@ class InCells:
 
 
 def point_value(f: Expr, point: Sequence[float], space: Space) -> Evaluate:
-    """f at a point, averaged over the cells that meet there. Collective."""
+    """A function that evaluates f at a point, averaged over the cells there. Collective."""
     place = padded([point], space.mesh.geometry.dim, "point")[0]
     found = cells_at(space.mesh, place)
     distances = space.comm.allreduce((found.distance / found.cell_size).tolist())

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.base.errors import InputError
+from fracfem.base.messages import coordinates
 from fracfem.base.parallel import Array
 from fracfem.model.spaces.geometry import map_element
 from fracfem.model.spaces.sampling import Sampler
@@ -54,8 +55,8 @@ def require_inside(space: Space, points: Array, distances: Array, noun: str) -> 
     near = _NEAR_CURVED if map_element(space.mesh).degree > 1 else _NEAR_STRAIGHT
     near = _NEAR_BOX if space.uniform_grid else near
     if len(outside := np.flatnonzero(distances > near)):
-        place = ", ".join(f"{x:g}" for x in points[outside[0], : space.mesh.geometry.dim])
-        raise InputError(f"the {noun} at ({place}) lies outside the mesh")
+        place = coordinates(points[outside[0], : space.mesh.geometry.dim])
+        raise InputError(f"the {noun} at {place} lies outside the mesh")
 
 
 def padded(points: Points, dim: int, noun: str) -> Array:

@@ -27,9 +27,8 @@ from fracfem.results.measures.until import Until, margins_of
 from fracfem.stepping.simulation import Simulation
 
 type Symbol = Measure | OperatorOfMeasures
-type Compiled = tuple[
-    list[Symbol], Evaluate
-]  # the symbols to set, inner ones first; then the value
+# The symbols to set, inner ones first, and the function that then gives the formula's value.
+type Compiled = tuple[list[Symbol], Evaluate]
 
 
 class Quantities:
@@ -75,7 +74,7 @@ class Quantities:
         return self.of(self._sim.at(time), time)
 
     def of(self, u: fem.Function, time: float) -> dict[str, float]:
-        """The same for any function of the space. Time operators stay those of the simulation."""
+        """Each quantity of any function of the space. Time operators stay the simulation's."""
         if not self._formulas:
             return {}
         self._load(time, u)
@@ -93,6 +92,7 @@ class Quantities:
         return self._value(formula, set())
 
     def _load(self, time: float, u: fem.Function) -> None:
+        """Set the time, the unknown and its time operators that the formulas read."""
         self._u.x.array[:] = u.x.array
         self._t.set(time)
         if self._operators is not None:
@@ -127,6 +127,7 @@ class Quantities:
         return needed, lambda: float(combine()[0])
 
     def _measures_in(self, source: Expr | ufl.Form) -> Iterator[Symbol]:
+        """The measures and their time operators in a formula, inner ones first."""
         for node in nodes(source):
             if isinstance(node, StoredValue):
                 raise InputError(

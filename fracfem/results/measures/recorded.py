@@ -4,15 +4,13 @@ import numpy as np
 
 from fracfem.base.errors import InputError
 from fracfem.model.measures import Condition
-from fracfem.results.measures.norms import Errors, Integrals
+from fracfem.results.measures.norms import Errors, Integrals, Norms
 from fracfem.results.measures.probes import Probes
 from fracfem.results.measures.quantities import Quantities
 from fracfem.results.output import Output
 from fracfem.results.series import Series
 from fracfem.results.storage.files import JsonTable
 from fracfem.stepping.simulation import Simulation
-
-type Norms = dict[str, dict[str, float]]
 
 
 class Measures:

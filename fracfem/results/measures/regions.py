@@ -72,7 +72,7 @@ def cells_of(facets: Entities, mesh: meshes.Mesh) -> tuple[Entities, Entities]:
 
 
 def integrator(integrand: Expr, region: Region, space: Space, degree: int) -> Evaluate:
-    """The integral over a region. On interior facets it is that of the two sides' average."""
+    """A function that integrates over a region; on interior facets, the two sides' average."""
     mesh, comm, dim = space.mesh, space.comm, space.mesh.topology.dim
 
     def over(kind: str, entities: Entities, f: Expr) -> ufl.Form:
@@ -97,7 +97,7 @@ def integrator(integrand: Expr, region: Region, space: Space, degree: int) -> Ev
 
 
 def summed(forms: list[ufl.Form], space: Space) -> Evaluate:
-    """The sum of some functionals over all ranks."""
+    """A function that assembles some functionals, and sums them over all ranks."""
     assemblers = [Assembler(form, space) for form in forms if not form.empty()]
     return lambda: space.comm.allreduce(sum(float(assemble()[0]) for assemble in assemblers))
 

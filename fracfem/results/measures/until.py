@@ -25,7 +25,10 @@ def margins_of(condition: object) -> list[Expr]:
 
 
 class Until:
-    """An `Event`. Call `holds` before each step. `margins` gives the values of `margins_of`."""
+    """The `Event` of a condition. Call `holds` before each step.
+
+    `margins(time, u)` evaluates the expressions that `margins_of` gives for the condition.
+    """
 
     def __init__(self, condition: Expr, margins: Callable[[float, fem.Function], Array]) -> None:
         self._condition, self._margins = condition, margins
@@ -51,6 +54,7 @@ class Until:
         return self._combined(end)
 
     def _combined(self, margins: Array) -> float:
+        """One margin for the whole condition: the maximum for `and`, the minimum for `or`."""
         remaining = iter(margins.tolist())
 
         def value(part: Expr, sign: int) -> float:

@@ -18,14 +18,14 @@ DPI = 110
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """The size is in inches."""
+    """A figure of this size in inches."""
     figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
 def plain(text: object) -> str:
-    """For a label: a pair of dollar signs would start mathematics."""
+    """Escape text for a label, in which a pair of dollar signs would start mathematics."""
     return printable(str(text)).replace("$", r"\$")
 
 
@@ -35,19 +35,21 @@ def set_title(figure: Figure, text: str) -> None:
 
 
 def png(figure: Figure) -> bytes:
+    """The figure as the bytes of a PNG file."""
     with io.BytesIO() as stream, drawing():
         figure.savefig(stream, format="png", bbox_inches="tight")
         return stream.getvalue()
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """The format follows the suffix."""
+    """Save a figure in the format of the path's suffix."""
     with drawing(Path(path)):
         figure.savefig(path, bbox_inches="tight")
 
 
 @contextmanager
 def drawing(path: Path | None = None) -> Iterator[None]:
+    """Hide warnings about missing glyphs, and raise a failed write as InputError."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the picture shows that itself
         try:

@@ -39,7 +39,7 @@ class Deformation:
         """The frames, on the shape that the body has in one of them."""
         return replace(self._frames, points=self._frames.points + self._scale * self._moves[index])
 
-    def draw_rest(self, panels: Iterable[Axes]) -> None:
+    def draw_undeformed(self, panels: Iterable[Axes]) -> None:
         """Put the undeformed body behind each flat panel, and fix limits that suit all times."""
         points, cells = self._frames.points, self._frames.cells
         if points.shape[1] != 2 or cells.shape[1] != 3:

@@ -43,7 +43,7 @@ class FieldPicture:
         self.size = width * self._columns, height * self._rows
 
     def draw(self, figure: FigureBase, history: Sequence[int] = ()) -> None:
-        """On an interval, the frames in `history` are drawn too."""
+        """Make the axes, for `show` to fill. On an interval, draw the frames in `history`."""
         grid = figure.add_gridspec(self._rows, self._columns)
         sections = cache(lambda index: _volume_sections(self._fields[index][2]))
         for index, (name, values, frames) in enumerate(self._fields):
@@ -82,11 +82,11 @@ class FieldPicture:
         shades = colormaps["viridis"](np.linspace(0.85, 0, len(history)))
         for frame, shade in zip(history, shades, strict=True):
             label = f"t = {frames.times[frame]:.4g}"
-            panels.curve(axes, section, color=shade, label=label)(values[frame])
+            panels.curve(axes, section, shade, label)(values[frame])
         if len(history) > 1:
             axes.legend(fontsize="small")
         else:
-            self._shows.append((panels.curve(axes, section, color="C0"), values))
+            self._shows.append((panels.curve(axes, section, "C0"), values))
         axes.grid(alpha=0.3)
 
     def _volume(
@@ -119,7 +119,7 @@ class FieldPicture:
 
 
 def _drawable(frames: Frames) -> Iterator[tuple[str, Array]]:
-    """Scalars and vectors in space as they are; anything else by its components."""
+    """The fields to draw: scalars and vectors in space whole, any other by its components."""
     for name, values in frames.values.items():
         shape, dim = values.shape[2:], frames.points.shape[1]
         if not shape or (shape == (dim,) and dim > 1):
@@ -158,7 +158,7 @@ def _padded(low: float, high: float) -> tuple[float, float]:
 
 
 def _colours(low: float, high: float) -> ScalarMappable:
-    """A field with both signs is white at zero."""
+    """The colour scale. That of a field with both signs is white at zero."""
     largest = max(-low, high)
     if min(-low, high) > 0.3 * largest:
         return ScalarMappable(Normalize(-largest, largest), "RdBu_r")

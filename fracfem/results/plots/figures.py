@@ -146,7 +146,7 @@ def _draw(
 ) -> None:
     picture.draw(figure, history)
     if shape:
-        shape.draw_rest(picture.panels)
+        shape.draw_undeformed(picture.panels)
 
 
 def _caption(shape: Deformation | None) -> str:
@@ -154,6 +154,7 @@ def _caption(shape: Deformation | None) -> str:
 
 
 def _spread(count: int, most: int) -> list[int]:
+    """Up to `most` evenly spaced indices below `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 

@@ -1,13 +1,14 @@
-"""One field on one pair of axes. Each function returns another that shows the values of a time."""
+"""Draws one field on one pair of axes. Each function returns another that sets the values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
+from matplotlib.typing import ColorType
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
@@ -25,25 +26,26 @@ _ARROWS = 11  # along a side
 
 
 def magnitude(values: Array) -> Array:
-    """Of vectors; scalars keep their sign."""
+    """The length of each vector. Scalars are returned as they are."""
     return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
 
-def curve(axes: Axes, section: Section, **style: Any) -> Show:
-    """A field on an interval. Jumps are drawn, and gaps in the domain are left open."""
+def curve(axes: Axes, section: Section, colour: ColorType, label: str = "") -> Show:
+    """Draw a field on an interval. Jumps are drawn, and gaps in the domain are left open."""
     x = section.points[:, 0]
     cells = np.take_along_axis(section.cells, np.argsort(x[section.cells], axis=1), axis=1)
     path = cells[np.argsort(x[cells[:, 0]])].ravel()
     gaps = 2 + 2 * np.flatnonzero(x[path[2::2]] - x[path[1:-1:2]] > 1e-9 * np.ptp(x))
-    (line,) = axes.plot(np.insert(x[path], gaps, np.nan), np.zeros(len(path) + len(gaps)), **style)
+    along = np.insert(x[path], gaps, np.nan)
+    (line,) = axes.plot(along, np.zeros(len(along)), color=colour, label=label)
     axes.set_xlabel("x")
     return lambda values: line.set_ydata(np.insert(section.sample(values)[path], gaps, np.nan))
 
 
 def flat(axes: Axes, section: Section, colours: ScalarMappable, labels: str = "xy") -> Show:
-    """Triangles or lines in a plane."""
+    """Draw a field on triangles or lines in a plane."""
     section = section.thinned(_FLAT_RESOLUTION)
-    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
+    cmap, norm = colours.cmap, Normalize(*colours.get_clim())
     width, height = np.ptp(section.points, axis=0)
     to_scale = max(width, height) <= _MOST_STRETCH * min(width, height)
     axes.set(xlabel=labels[0], ylabel=labels[1], aspect="equal" if to_scale else "auto")
@@ -51,7 +53,7 @@ def flat(axes: Axes, section: Section, colours: ScalarMappable, labels: str = "x
     if section.cells.shape[1] == 2:
         axes.set_facecolor("0.8")
         segments = list(section.points[section.cells])
-        lines = axes.add_collection(LineCollection(segments, lw=3, **style))
+        lines = axes.add_collection(LineCollection(segments, lw=3, cmap=cmap, norm=norm))
         axes.autoscale_view()
         return lambda values: lines.set_array(_cell_means(section, values))
     axes.margins(0)
@@ -62,7 +64,9 @@ def flat(axes: Axes, section: Section, colours: ScalarMappable, labels: str = "x
         corners = (weights @ section.points[section.cells][:, None]).reshape(-1, 2)
         x, y = corners.T
         triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    image = axes.tripcolor(triangles, 0 * triangles.x, shading="gouraud", rasterized=True, **style)
+    image = axes.tripcolor(
+        triangles, 0 * triangles.x, shading="gouraud", rasterized=True, cmap=cmap, norm=norm
+    )
 
     def show(values: Array) -> None:
         sampled = magnitude(section.sample(values))
@@ -74,7 +78,7 @@ def flat(axes: Axes, section: Section, colours: ScalarMappable, labels: str = "x
 
 
 def arrows(axes: Axes, section: Section, components: list[int], longest: float) -> Show:
-    """The part of a vector field that lies in the plane."""
+    """Draw the part of a vector field that lies in the plane."""
     centres = section.points[section.cells].mean(axis=1)
     chosen, _ = one_in_each_box(centres, _ARROWS)
     x, y = centres[chosen].T
@@ -85,7 +89,7 @@ def arrows(axes: Axes, section: Section, components: list[int], longest: float) 
 
 
 def solid(axes: Axes3D, section: Section, colours: ScalarMappable) -> Show:
-    """Triangles or lines in space."""
+    """Draw a field on triangles or lines in space."""
     section = section.thinned(_SOLID_RESOLUTION)
     corners = section.points[section.cells]
     low, high = section.points.min(axis=0), section.points.max(axis=0)

@@ -5,11 +5,10 @@ from itertools import combinations
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fracfem.base.parallel import Array
-
-type Indices = NDArray[np.integer]
+from fracfem.meshes.cells import first_occurrence
+from fracfem.meshes.domain import Indices
 
 _ALMOST_HALF = 0.499_876_543  # for rounding, so that no round coordinate falls between two nodes
 _FINEST_GRID = 1_000_003  # points that agree to a millionth of the domain are the same point
@@ -17,7 +16,10 @@ _FINEST_GRID = 1_000_003  # points that agree to a millionth of the domain are t
 
 @dataclass(frozen=True)
 class Section:
-    """Each point lies a `fraction` of the way between the two mesh points in its row of `ends`."""
+    """Lines or triangles whose points lie on the edges of a mesh.
+
+    Each point lies a `fraction` of the way between the two mesh points in its row of `ends`.
+    """
 
     points: Array
     cells: Indices
@@ -32,12 +34,12 @@ class Section:
         return cls(points[used], (np.cumsum(used) - 1)[cells], ends, np.zeros(len(ends)))
 
     def sample(self, values: Array) -> Array:
-        """From values at the mesh's points to values at these."""
+        """Interpolate values at the mesh's points to the section's."""
         start, end = values[self.ends[:, 0]].T, values[self.ends[:, 1]].T
         return (start + self.fraction * (end - start)).T
 
     def thinned(self, resolution: int) -> Self:
-        """Merges the points in each box of a grid, if the triangles are many more than boxes."""
+        """Merge the points in each box of a grid, if there are far more triangles than boxes."""
         if self.cells.shape[1] < 3 or len(self.cells) < 3 * resolution**2:
             return self
         kept, box = one_in_each_box(self.points, resolution)
@@ -58,7 +60,7 @@ def one_in_each_box(points: Array, resolution: int) -> tuple[Indices, Indices]:
 
 
 def middle_slice(points: Array, tetrahedra: Indices, axis: int) -> tuple[Section, float]:
-    """The cut across an axis, in the other two coordinates, and where on the axis it is."""
+    """Cut across the middle of an axis. Returns the plane section, and its coordinate."""
     height = points[:, axis]
     # A little off the middle: points there, which many meshes have, round to either side of it.
     level = height.min() + (0.5 + 1e-7) * np.ptp(height)
@@ -85,7 +87,5 @@ def surface(points: Array, tetrahedra: Indices) -> Section:
     """The faces that only one tetrahedron has. Points may be repeated from cell to cell."""
     _, place = one_in_each_box(points, _FINEST_GRID)
     faces = tetrahedra[:, list(combinations(range(4), 3))].reshape(-1, 3)
-    corners = np.sort(place[faces], axis=1)
-    order = np.lexsort(corners.T)
-    differs = np.r_[True, (corners[order[1:]] != corners[order[:-1]]).any(axis=1), True]
-    return Section.of(points, faces[order[differs[:-1] & differs[1:]]])
+    first = first_occurrence(place[faces])
+    return Section.of(points, faces[np.bincount(first)[first] == 1])

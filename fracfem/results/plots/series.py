@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from fracfem.base.messages import coordinates
 from fracfem.base.parallel import Array
 from fracfem.results.plots.canvas import plain
 
@@ -19,7 +20,10 @@ _UNSEEN = 0.01  # of the run: what comes earlier is squeezed against a linear ax
 def group_curves(
     series: Mapping[str, Array], probes: Sequence[Sequence[float]] | None, kinds: Sequence[str]
 ) -> Curves:
-    """For each pair of axes, by its label, the curves by theirs. Unknowns may differ in units."""
+    """Sort the columns of these `kinds` into panels: {axis label: {curve label: values}}.
+
+    Each unknown has its own panel, since units may differ. `probes` is None without a mesh.
+    """
     groups: Curves = {}
     for column, values in series.items():
         kind, _, rest = column.partition(".")
@@ -33,8 +37,8 @@ def group_curves(
             if number.isdecimal():  # the last index is that of a component
                 name, last = f"{vector}[{last}]", number
             known = last.isdecimal() and int(last) < len(probes)
-            place = ", ".join(f"{x:g}" for x in probes[int(last)]) if known else f"probe {last}"
-            groups.setdefault(name, {})[f"at ({place})" if known else place] = values
+            label = f"at {coordinates(probes[int(last)])}" if known else f"probe {last}"
+            groups.setdefault(name, {})[label] = values
         elif kind == "integrals":
             groups[f"integral of {rest}"] = {"": values}
         elif kind == "quantities":
@@ -64,8 +68,8 @@ def draw_curves(figure: FigureBase, times: Array, groups: Curves, columns: int) 
 def _choose_scales(axes: Axes, times: Array, table: Array) -> None:
     """Make an axis logarithmic where the curves, the rows of `table`, span decades along it.
 
-    Time is so if most of the change comes early, or if the curves are nearer to power laws than
-    to exponentials. The first steps, far below the times of interest, decide nothing.
+    The time axis is logarithmic if most of the change comes early, or if the curves are nearer to
+    power laws than to exponentials. The first steps, far below the times of interest, are ignored.
     """
     shown = (times > times[-1] * _UNSEEN**3) & np.isfinite(table).all(axis=0)
     if shown.sum() < 4:

@@ -46,7 +46,7 @@ def convergence_figure(
 
 
 def surfaces_figure(rows: Sequence[Sequence[Frames | None]], title: str) -> Figure:
-    """Graphs over a plane, each of the first field of its frames and headed by that one's name."""
+    """A grid of surface plots. Each shows the first field of its frames, titled by its name."""
     figure = new_figure(3.9 * len(rows[0]), 3.4 * len(rows) + 0.3)
     grid = figure.add_gridspec(len(rows), len(rows[0]))
     for index, frames in enumerate(frames for row in rows for frames in row):

@@ -19,9 +19,9 @@ from fracfem.results.storage.files import (
     JsonTable,
     Numbers,
     Piece,
-    read_sealed,
+    read_checksummed,
     write_arrays,
-    write_sealed,
+    write_checksummed,
     writing,
 )
 from fracfem.results.storage.folder import remove
@@ -47,7 +47,7 @@ def find(folder: Path, kind: str) -> list[Path]:
 def read(comm: MPI.Comm, path: Path) -> Bundle:
     """Open a bundle; the ranks share the work of checking it. Collective; raises DamageError."""
     with together(comm):
-        manifest = read_sealed(path / "manifest.json")
+        manifest = read_checksummed(path / "manifest.json")
         pieces = [Piece(path, contents) for contents in manifest.pop("pieces")]
         for piece in pieces[comm.rank :: comm.size]:
             piece.verify()
@@ -75,7 +75,7 @@ def write(
         pieces = comm.gather(contents)
         with writing(comm, folder):
             if comm.rank == 0:
-                write_sealed(draft / "manifest.json", {**content, "pieces": pieces}, version)
+                write_checksummed(draft / "manifest.json", {**content, "pieces": pieces}, version)
     return draft
 
 

@@ -11,7 +11,7 @@ from fracfem.base.parallel import together
 from fracfem.results.storage import bundles
 from fracfem.results.storage.bundles import Bundle
 from fracfem.results.storage.files import CHECKPOINT_FORMAT, DamageError, JsonTable, Numbers
-from fracfem.results.storage.layout import Relocation, describe, outline
+from fracfem.results.storage.layout import Relocation, layout_arrays, space_signature
 from fracfem.schemes.settings import Settings, extended
 from fracfem.stepping.simulation import Simulation
 
@@ -29,13 +29,13 @@ def save(
     arrays: dict[str, Numbers] = {}
     for level, space, named in zip(_LEVELS, sim.spaces, vectors, strict=False):
         if space.mesh.comm.size == sim.comm.size or sim.comm.rank == 0:  # else each has a copy
-            arrays |= describe(space.V, f"{level}/")
+            arrays |= layout_arrays(space.V, f"{level}/")
             arrays |= {f"{level}/state/{name}": rows for name, rows in named.items()}
     settings = asdict(sim.settings)
     content = {
         "time": sim.time,
         "settings": {name: settings[name] for name in (*_GRID, *_FIXED)},
-        "spaces": _outlines(sim),
+        "spaces": _signatures(sim),
         "vectors": [list(named) for named in vectors],
         "scalars": scalars,
         "records": records,
@@ -90,11 +90,11 @@ def check_settings(checkpoint: Bundle, settings: Settings) -> None:
 
 def restore(sim: Simulation, checkpoint: Bundle) -> None:
     """Put the saved state into a new simulation. Collective."""
-    content, outlines = checkpoint.content, _outlines(sim)
-    if len(content["spaces"]) != len(outlines):
+    content, signatures = checkpoint.content, _signatures(sim)
+    if len(content["spaces"]) != len(signatures):
         had = "a" if len(content["spaces"]) > 1 else "no"
         raise InputError(f"the saved run has {had} coarse mesh: resume it in the same way")
-    for level, was, now in zip(_LEVELS, content["spaces"], outlines, strict=False):
+    for level, was, now in zip(_LEVELS, content["spaces"], signatures, strict=False):
         if key := next((key for key in now if was[key] != now[key]), None):
             raise InputError(
                 f"this is not the problem that was saved: its {level} mesh has {key} {now[key]}, "
@@ -108,5 +108,5 @@ def restore(sim: Simulation, checkpoint: Bundle) -> None:
     sim.restore(content["scalars"], vectors)
 
 
-def _outlines(sim: Simulation) -> list[JsonTable]:
-    return [{**outline(space.V), "fields": list(space.names)} for space in sim.spaces]
+def _signatures(sim: Simulation) -> list[JsonTable]:
+    return [{**space_signature(space.V), "fields": list(space.names)} for space in sim.spaces]

@@ -18,7 +18,7 @@ from fracfem.base.errors import InputError, SolveError
 from fracfem.base.parallel import together
 
 type JsonTable = dict[str, Any]  # a JSON object
-type Numbers = NDArray[Any]  # of floats or of integers
+type Numbers = NDArray[Any]  # floats or integers, as the file's table of contents says
 
 FORMAT = 1  # of summaries, frames and saved problems
 CHECKPOINT_FORMAT = 2  # each class that saves its state also reads its names of format 1
@@ -60,18 +60,18 @@ def write_text(path: Path, text: str) -> None:
         partial.unlink(missing_ok=True)
 
 
-def write_sealed(path: Path, content: JsonTable, version: int = FORMAT) -> None:
+def write_checksummed(path: Path, content: JsonTable, version: int = FORMAT) -> None:
     """Write JSON with the format version and a checksum."""
-    sealed = {"format": version, "checksum": _seal(content), "content": content}
-    write_text(path, json.dumps(sealed, indent=1, default=plain) + "\n")
+    wrapped = {"format": version, "checksum": _json_checksum(content), "content": content}
+    write_text(path, json.dumps(wrapped, indent=1, default=to_json) + "\n")
 
 
-def read_sealed(path: Path) -> JsonTable:
-    """Read what `write_sealed` wrote. Raises DamageError if the checksum does not match."""
+def read_checksummed(path: Path) -> JsonTable:
+    """Read what `write_checksummed` wrote. Raises DamageError if the checksum does not match."""
     try:
-        sealed = json.loads(path.read_bytes())
-        whole = sealed["checksum"] == _seal(sealed["content"])
-        version = int(sealed["format"])
+        wrapped = json.loads(path.read_bytes())
+        whole = wrapped["checksum"] == _json_checksum(wrapped["content"])
+        version = int(wrapped["format"])
     except OSError as error:
         raise DamageError(f"{path.name} cannot be read ({error.strerror})") from None
     except (ValueError, LookupError, TypeError):
@@ -80,16 +80,16 @@ def read_sealed(path: Path) -> JsonTable:
         raise DamageError(f"{path.name} has format {version}, which needs a newer fracfem")
     if not whole:
         raise DamageError(f"{path.name} was altered")
-    return sealed["content"]
+    return wrapped["content"]
 
 
-def plain(value: object) -> object:
+def to_json(value: object) -> object:
     """Convert what the json module cannot write: NumPy values to lists and numbers, else text."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
-def _seal(content: JsonTable) -> str:
-    return xxh3_64(json.dumps(content, default=plain).encode()).hexdigest()
+def _json_checksum(content: JsonTable) -> str:
+    return xxh3_64(json.dumps(content, default=to_json).encode()).hexdigest()
 
 
 def checksum(path: Path) -> str:

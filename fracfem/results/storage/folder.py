@@ -21,10 +21,10 @@ _TRASH = ".fracfem-trash-"
 
 
 class Folder:
-    """Claims `path` while it is entered. Collective, like `clear`; leaving is not.
+    """A context that locks the folder `path`. Entering and `clear` are collective; leaving is not.
 
-    `names` are glob patterns of what the job writes there. Nothing else is ever removed. If some
-    of them exist (`occupied`), the claim is refused unless `reuse` allows it.
+    `names` are glob patterns of what the job writes there. Nothing else is ever removed. If some of
+    them exist (`occupied`), the folder is refused unless `reuse` allows it.
     """
 
     def __init__(

@@ -13,17 +13,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fracfem.base.errors import InputError
+from fracfem.base.messages import coordinates
 from fracfem.base.parallel import Array
+from fracfem.meshes.domain import Indices
 from fracfem.results.storage.files import JsonTable, Numbers, Piece, row_blocks
 from fracfem.results.storage.reference import dof_change, signature
-
-type Indices = NDArray[np.int64]
 
 _CELL_TOLERANCE = 1e-6  # of the distance from a cell's midpoint to its nearest vertex
 _ROUNDING = 1e-14  # of the coordinates
 
 
-def outline(V: fem.FunctionSpace) -> JsonTable:
+def space_signature(V: fem.FunctionSpace) -> JsonTable:
     """The global sizes and the element, which a space must match to read a saved vector."""
     topology = V.mesh.topology
     return {
@@ -33,7 +33,7 @@ def outline(V: fem.FunctionSpace) -> JsonTable:
     }
 
 
-def describe(V: fem.FunctionSpace, prefix: str) -> dict[str, Numbers]:
+def layout_arrays(V: fem.FunctionSpace, prefix: str) -> dict[str, Numbers]:
     """The arrays that say where this rank's dofs are. The large ones are views."""
     topology, dofs = V.mesh.topology, V.dofmap.index_map
     cells = topology.index_map(topology.dim).size_local
@@ -58,7 +58,7 @@ def global_dofs(piece: Piece, prefix: str, local: Numbers) -> Indices:
 
 
 class Relocation:
-    """Reads into V the vectors of the space that `describe` wrote into the pieces."""
+    """Reads into V the vectors of the space that `layout_arrays` wrote into the pieces."""
 
     def __init__(self, V: fem.FunctionSpace, pieces: Sequence[Piece], prefix: str) -> None:
         self._V, self._prefix, self._block = V, prefix, V.dofmap.index_map_bs
@@ -89,7 +89,8 @@ class Relocation:
         V, done = self._V, np.zeros(self._owned, dtype=bool)
         orientations = _orientations(V)
         changes: dict[bytes, scipy.sparse.coo_array] = {}
-        rows, columns, weights = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)]
+        none: Indices = np.empty(0, np.int64)
+        rows, columns, weights = [none], [none], [np.empty(0)]
         for piece, old, new, vertices in _matches(V, self.pieces, self._prefix):
             old_dofs = global_dofs(piece, self._prefix, piece[self._prefix + "cell_dofs"][old])
             old_dofs, new_dofs = self._unblocked(old_dofs), self._unblocked(V.dofmap.list[new])
@@ -106,15 +107,17 @@ class Relocation:
                 weights.append(np.broadcast_to(entries.data, chosen.shape)[chosen])
         places = np.concatenate(rows), np.concatenate(columns)
         return scipy.sparse.coo_array(
-            (np.concatenate(weights), places), (self._owned, outline(V)["dofs"])
+            (np.concatenate(weights), places), (self._owned, space_signature(V)["dofs"])
         )
 
     def _unblocked(self, blocks: Numbers) -> Indices:
+        """Expand each row of dof blocks into its scalar dofs."""
         dofs = blocks.astype(np.int64)[:, :, None] * self._block + np.arange(self._block)
         return dofs.reshape(len(blocks), -1)
 
 
 def _orientations(V: fem.FunctionSpace) -> NDArray[np.uint32]:
+    """Each cell's permutation info, or zeros if the element does not depend on it."""
     if V.element.needs_dof_transformations:  # building the space has computed them
         return V.mesh.topology.get_cell_permutation_info()
     return np.zeros(len(V.dofmap.list), dtype=np.uint32)
@@ -140,7 +143,11 @@ def _first_visits(dofs: Indices, done: NDArray[np.bool_]) -> NDArray[np.bool_]:
 def _matches(
     V: fem.FunctionSpace, pieces: Sequence[Piece], prefix: str
 ) -> Iterator[tuple[Piece, Indices, Indices, Indices]]:
-    """Batches of a piece's cells, the same cells here, and where each vertex was in its cell."""
+    """Find this rank's cells among the stored ones, in batches.
+
+    Yields a piece, its cells' numbers, their numbers here, and each vertex's place in the stored
+    cell. Raises InputError unless every cell is found exactly once.
+    """
     from scipy.spatial import KDTree
 
     x, cell_nodes = V.mesh.geometry.x, np.asarray(V.mesh.geometry.dofmaps[0])
@@ -173,8 +180,8 @@ def _matches(
             if same.any():
                 yield piece, rows.start + old[same], new[same], gaps.argmin(axis=2)[same]
     if (found != 1).any():
-        place = ", ".join(f"{c:.6g}" for c in middles[np.argmax(found != 1), : V.mesh.geometry.dim])
+        place = coordinates(middles[np.argmax(found != 1), : V.mesh.geometry.dim])
         raise InputError(
-            f"the mesh is not the one that the run was saved on: the cell at ({place}) differs. "
+            f"the mesh is not the one that the run was saved on: the cell at {place} differs. "
             "Resume on the same mesh"
         )

@@ -52,7 +52,7 @@ class Lock:
         self._thread.start()
 
     def refresh(self) -> None:
-        """Show that the holder lives, or set `lost` if another run has taken the folder."""
+        """Touch the lock file, or set `lost` if another run has taken the folder."""
         with suppress(OSError, ValueError):  # a removed or edited file is no sign of another run
             self.lost = self.lost or json.loads(self._path.read_bytes() or b"{}") != self._me
             if not self.lost:
@@ -73,7 +73,7 @@ class Lock:
             self.refresh()
 
     def _try(self) -> int | None:
-        """The open lock file; or None, after clearing away that of a dead run."""
+        """Create the lock file and return its descriptor; or remove a stale one and return None."""
         try:
             descriptor, new = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666), True
         except FileExistsError:
@@ -93,6 +93,7 @@ class Lock:
             os.close(descriptor)
 
     def _require_dead(self, descriptor: int, has_flock: bool) -> None:
+        """Raise HeldError unless the run that the lock file names has ended."""
         me, age = self._me, time.time() - os.fstat(descriptor).st_mtime
         try:
             holder = {key: json.loads(os.pread(descriptor, 4096, 0))[key] for key in me}
@@ -113,7 +114,7 @@ class Lock:
 
 
 def identity(folder: Path) -> Holder:
-    """What the lock file says of this process. The folder's inode tells a copy from it."""
+    """This process as the lock file names it. A copied folder is told apart by its inode."""
     boot = Path("/proc/sys/kernel/random/boot_id")  # containers on one node share it
     return {
         "host": platform.node(),

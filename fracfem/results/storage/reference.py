@@ -8,9 +8,9 @@ the old reference basis pulled back by that map, then c_new = T_new⁻ᵀ R T_ol
 import basix
 import basix.ufl
 import numpy as np
-from numpy.typing import NDArray
 
 from fracfem.base.parallel import Array
+from fracfem.meshes.domain import Indices
 
 type Element = basix.ufl._ElementBase
 
@@ -26,7 +26,7 @@ def signature(element: Element) -> list[object]:
     return [*kind, scalar.discontinuous, element.block_size]
 
 
-def dof_change(element: Element, vertices: NDArray[np.int64], old: int, new: int) -> Array:
+def dof_change(element: Element, vertices: Indices, old: int, new: int) -> Array:
     """The matrix from old to new values. New vertex i was `vertices[i]`.
 
     `old` and `new` are the cell's orientations, as in `get_cell_permutation_info`.
@@ -44,13 +44,15 @@ def dof_change(element: Element, vertices: NDArray[np.int64], old: int, new: int
 
 
 def _transformation(element: basix.finite_element.FiniteElement, orientation: int) -> Array:
+    """The dof transformation T of a cell with this orientation."""
     matrix = np.eye(element.dim)
     if not element.dof_transformations_are_permutations:  # those are built into the dofmap
         element.T_apply(matrix.reshape(-1), element.dim, orientation)
     return matrix
 
 
-def _relisting(element: basix.finite_element.FiniteElement, vertices: NDArray[np.int64]) -> Array:
+def _relisting(element: basix.finite_element.FiniteElement, vertices: Indices) -> Array:
+    """The matrix R for a cell whose new vertex i was `vertices[i]`."""
     if (vertices == np.arange(len(vertices))).all():
         return np.eye(element.dim)
     corners = np.asarray(basix.geometry(element.cell_type))

@@ -5,7 +5,7 @@ import warnings
 from fracfem.base.errors import AccuracyWarning
 
 
-class Notes:
+class WarningLog:
     """A context that records warnings in `messages`, whatever the filters. On leaving, it issues
     each distinct one once."""
 
