@@ -113,6 +113,8 @@ def test_greek_keys_need_no_quotes(tmp_path):
         ("end = 0.5", "\0", "not a text file"),
         ('pi"', "pi", "line 7.*quote"),
         ('"layers.msh"', '"meshes\\layers.msh"', "Write /"),
+        ("value = 1", "value = [1, 0]*t", "line 8.*in quotes"),
+        ("value = 1", "value = (1, 0)", "inlet.value.*square brackets"),
         ("[mesh]", "[mseh]", "Did you mean mesh"),
         ("[time]\n", "", "Did you mean time.end"),
         ("[unknowns.u]", "[unknowns]", r"\[unknowns.u\]"),

@@ -79,6 +79,8 @@ def _explained(error: str, text: str) -> str:
         advice = "A key or a table is given twice."
     elif line.count('"') % 2:
         advice = "A closing quote may be missing."
+    elif re.search(r"\]\s*[-+*/]", line):
+        advice = 'Put a formula that starts with a vector in quotes, as in "[1, 0]*t".'
     return f"{fault[:200]} at line {number}, {shown(line)}. {advice}".strip()
 
 

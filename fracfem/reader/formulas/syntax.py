@@ -158,6 +158,9 @@ class _Parser:
         token = self.take()
         if token.text == "(":
             inner = self.formula()
+            if self.next.text == ",":
+                advice = f"{comma_advice(self.text)} A vector takes square brackets, as in [1, 0]."
+                raise self.refuse("unexpected ','", advice.strip())
             self.expect(")")
             return inner
         if token.text == "[":
