@@ -1,5 +1,4 @@
 import re
-import tomllib
 
 import fracfem as ff
 from fracfem.drivers.main import main
@@ -14,10 +13,13 @@ def test_the_starter_runs_and_stays_between_its_steady_states(tmp_path):
 
 def test_its_commented_options_work(tmp_path):
     main(["new", str(path := tmp_path / "p.toml")])
-    text = re.sub(r"(?m)^# (?=scheme|steps|two_grid|boundary)", "", path.read_text())
+    options = r"scheme|steps|until|two_grid|boundary|\[data|points"
+    text = re.sub(rf"(?m)^# (?={options})", "", path.read_text())
     path.write_text(re.sub(r"(?m)^tolerance.*", "", text))
-    assert "top" in tomllib.loads(path.read_text())["unknowns"]["u"]["boundary"]
-    assert ff.load(path).settings.steps == 100
+    model = ff.load(path)
+    assert model.settings.steps == 100
+    assert model.until and model.coarse
+    assert "dot(q, n) = -leak(t)*u" in model.explain()
 
 
 def test_a_file_is_never_overwritten(tmp_path, mpirun):
