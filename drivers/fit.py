@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _with_flags(dataset: Dataset, arguments: Namespace) -> Dataset:
-    """A name that is given several times has a list of values."""
+    """The data set with the flags applied. A name that is given several times gets a list."""
     changes: dict[str, Any] = {"sheet": arguments.sheet or dataset.sheet}
     for key, (flag, form, _) in _TABLE_FLAGS.items():
         given: dict[str, list[object]] = {}

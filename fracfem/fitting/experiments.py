@@ -65,7 +65,7 @@ class Experiment:
 
 
 def experiments(model: Model, datasets: Sequence[Dataset]) -> list[Experiment]:
-    """One for each distinct `set`, so that data sets of one experiment share its solves."""
+    """An experiment for each distinct `set`, so that its data sets share their solves."""
     sets = [flattened(dataset.set) for dataset in datasets]
     found = []
     for index, values in enumerate(sets):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 from fracfem.base.errors import InputError
 from fracfem.base.messages import shown, suggestion
@@ -13,12 +12,13 @@ from fracfem.reader.model import Model
 
 type Bounds = tuple[float | None, float | None] | None
 type FreeChoice = str | Iterable[str] | Mapping[str, Bounds]
+type _GivenBounds = Sequence[float | str | None] | None
 
 
 def free_parameters(
     model: Model, choice: FreeChoice, notes: list[str], variants: Sequence[Model]
 ) -> list[FreeParameter]:
-    """From names, each perhaps with `=LOW:HIGH`, or from a mapping of names to bounds.
+    """The free parameters, from names with an optional `=LOW:HIGH` or a mapping to bounds.
 
     `variants` are the models of the experiments, in any of which a parameter may be an order.
     """
@@ -26,6 +26,7 @@ def free_parameters(
         raise InputError(
             f'free must be a list of names like ["alpha=:1", "D"], not {shown(choice)}'
         )
+    wanted: list[tuple[str, _GivenBounds]]
     if isinstance(choice, Mapping):
         wanted = list(choice.items())
     else:
@@ -53,14 +54,15 @@ def free_parameters(
     return free
 
 
-def _parse(text: str) -> tuple[str, Any]:
+def _parse(text: str) -> tuple[str, _GivenBounds]:
+    """The name and the bounds in NAME or NAME=LOW:HIGH."""
     name, equals, bounds = (part.strip() for part in str(text).partition("="))
     if not equals:
         return name, None
     return name, tuple(side.strip().replace("−", "-") or None for side in bounds.split(":"))
 
 
-def _bounds(name: str, bounds: Any) -> tuple[float, float]:
+def _bounds(name: str, bounds: _GivenBounds) -> tuple[float, float]:
     try:
         low, high = (None, None) if bounds is None else bounds
         low, high = (

@@ -35,7 +35,7 @@ class Plan:
 
 
 def read_plan(model: Model, data: Data | None, **arguments: FreeChoice | None) -> Plan:
-    """`arguments` are keys of the section fit; None leaves the file's value."""
+    """Check the section fit. `arguments` replace its keys, unless they are None."""
     if not isinstance(model.fit_keys, dict):
         raise InputError(f"fit must be a table of keys, [fit], and is {shown(model.fit_keys)}")
     for key in model.fit_keys:
@@ -57,7 +57,7 @@ def read_plan(model: Model, data: Data | None, **arguments: FreeChoice | None) -
 
 
 def datasets(model: Model, data: Data | None) -> list[Dataset]:
-    """The given data, or else the problem file's, whose keys also serve for a bare path to them."""
+    """The given data, or else the problem file's. A path that the file describes gets its keys."""
     described = []
     entries = model.fit_keys.get("data", []) if isinstance(model.fit_keys, dict) else []
     for number, keys in enumerate(as_list(entries), 1):
@@ -77,7 +77,7 @@ def datasets(model: Model, data: Data | None) -> list[Dataset]:
 
 
 def _are_tables(entries: Sequence[object]) -> bool:
-    """Unlike pairs of a name and a column, which together are one table."""
+    """Whether each entry is a table. Pairs of a name and a column are together only one."""
     return all(
         isinstance(entry, Dataset | str | os.PathLike | Mapping) or hasattr(entry, "keys")
         for entry in entries
@@ -89,7 +89,7 @@ def _is_same_file(one: Dataset, other: Dataset) -> bool:
 
 
 def _resolved(folder: Path, name: str) -> Path:
-    """The name of a shipped table serves where no such file exists."""
+    """The path of a table: in the folder, or else among the shipped ones."""
     if "\0" in name:
         raise InputError(f"{shown(name)} is not the name of a file")
     path, shipped = folder / os.path.expanduser(name), Path(catalog.__file__).parent / name

@@ -35,6 +35,7 @@ from fracfem.results.storage.files import JsonTable
 # rounding and numerical error. They show no pattern of the data.
 _EXACT_FIT, _NUMERICAL_MARGIN = 1e-4, 3
 _ADAPTATIONS = 3  # the check on a finer mesh tells if more were needed
+_CLEARLY_BETTER = 0.99  # a ratio of the residuals of two fits
 _HARMLESS = 0.4  # of the noise: such a change moves no parameter by more of its standard error
 
 
@@ -58,7 +59,7 @@ class Study:
                 f"the data have {len(data.values)} values, and {len(self._free)} free parameters "
                 f"need at least {needed}"
             )
-        self._known = known = observables(model)
+        self._observables = known = observables(model)
         self._sites = sites = locate(data, known.axes)
         self._notes += [*data.notes, *notes.about_data(model, data, plan.residuals)]
         self._experiments = [covering(setup, data, sites, plan.residuals) for setup in setups]
@@ -107,7 +108,7 @@ class Study:
             self._experiments,
             self._forward,
             self._samples,
-            self._known.axes,
+            self._observables.axes,
             self._free,
             best,
             spread,
@@ -118,8 +119,9 @@ class Study:
         return Fit(summary, model, data, self._series, fitted, rival, curves)
 
     def _forward_model(self) -> ForwardModel:
-        """It reads the curves of the report along the way, where that costs next to nothing."""
-        is_cheap = all(s.along == "t" and s.name in self._known.unknowns for s in self._series)
+        """A model that also reads the report's curves, if they need no new point or assembly."""
+        unknowns = self._observables.unknowns
+        is_cheap = all(one.along == "t" and one.name in unknowns for one in self._series)
         return ForwardModel(self._experiments, self._sites, self._samples if is_cheap else None)
 
     def _predict(
@@ -146,10 +148,8 @@ class Study:
         # If the classical model is allowed and fits better, the search was in the wrong valley.
         if classical and not any(classical.objections()):
             start = [replace(p, start=classical.values[p.name]) for p in self._free]
-            is_better = np.linalg.norm(classical.best.residuals) < 0.99 * np.linalg.norm(
-                best.residuals
-            )
-            if is_better and all(p.low <= p.start <= p.high for p in start):
+            simple, full = (np.linalg.norm(found.residuals) for found in (classical.best, best))
+            if simple < _CLEARLY_BETTER * full and all(p.low <= p.start <= p.high for p in start):
                 best = self._on_adapted_meshes(misfit, minimise(misfit.restricted(start, {})))
                 warned = self._warned
         self._notes += warned
@@ -170,7 +170,7 @@ class Study:
         return best
 
     def _change_on_refinement(self, misfit: Misfit, best: Minimum) -> Array:
-        """How a finer mesh and time grid change the residuals, of which errors know nothing."""
+        """How a finer mesh and time grid change the residuals. Standard errors leave that out."""
         self._show("checking on a finer mesh")
         noise = np.linalg.norm(best.residuals) / np.sqrt(len(best.residuals))
         harmless = _HARMLESS * min(noise, 1 / misfit.size if misfit.has_sigma else noise)

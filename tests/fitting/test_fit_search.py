@@ -82,6 +82,19 @@ def test_a_wave_is_found_from_a_start_in_sub_diffusion(rate):
     assert (abs(best.point - [1.7, 2]) < 3 * spread.errors).all()
 
 
+def test_an_amplitude_is_found_with_its_rate_from_scattered_starts():
+    def uptake(alpha, rate, amplitude):
+        return amplitude * (1 - np.exp(-rate * T**alpha))
+
+    rng, truth = np.random.default_rng(0), np.array([0.6, 0.5, 3])
+    for _ in range(30):
+        rate, amplitude = truth[1:] * 10 ** rng.uniform(-1.5, 1.5, 2)
+        alpha = FreeParameter("alpha", rng.uniform(0.2, 1.4), 0.01, 2, is_order=True)
+        free = alpha, FreeParameter("rate", rate), FreeParameter("amplitude", amplitude)
+        best, spread, _ = search(uptake, uptake(*truth) + ERRORS, *free)
+        assert np.isfinite(spread.errors).all() and best.point == pytest.approx(truth, rel=0.15)
+
+
 def test_failing_trials_are_stepped_back_from():
     failed = []
 

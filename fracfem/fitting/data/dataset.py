@@ -75,7 +75,7 @@ class Dataset:
         """None for columns given in Python."""
         return os.fspath(self.file) if isinstance(self.file, str | os.PathLike) else None
 
-    def series(self) -> list[Dataset]:
+    def expanded(self) -> list[Dataset]:
         """One description without lists for each entry of the lists in `columns` and `at`."""
         tables = {"columns": self.columns, "at": self.at}
         count = max((len(as_list(v)) for t in tables.values() for v in t.values()), default=1)

@@ -122,7 +122,7 @@ def _evaluated(dataset: Dataset, evaluate: Evaluate) -> Dataset:
 
 
 def _curves(index: int, table: Table, dataset: Dataset, known: Observables) -> Iterator[Curve]:
-    parts = [(series, assign_roles(table, series, known)) for series in dataset.series()]
+    parts = [(layout, assign_roles(table, layout, known)) for layout in dataset.expanded()]
     roles = parts[0][1]
     for role in (*dataset.scale, *dataset.offset):
         if role not in roles:
@@ -141,19 +141,19 @@ def _curves(index: int, table: Table, dataset: Dataset, known: Observables) -> I
     converted = {*dataset.scale, *dataset.offset, *dataset.columns}
     if units := [f"{r} in {c.unit}" for r, c in roles.items() if c.unit and r not in converted]:
         table.notes.append(f"units are not converted, so the problem must have {', '.join(units)}")
-    for series, columns in parts:
+    for layout, columns in parts:
         for name in (name for name in known.names if name in columns):
-            part = _with_values(table, series, columns[name], name)
+            part = _with_values(table, layout, columns[name], name)
             if part.rows:
-                yield _curve(index, part, series, columns, name, known, others)
+                yield _curve(index, part, layout, columns, name, known, others)
 
 
-def _with_values(table: Table, series: Dataset, column: Column, name: str) -> Table:
+def _with_values(table: Table, layout: Dataset, column: Column, name: str) -> Table:
     """The table without the rows in which nothing was measured. It shares its notes."""
     cells = [cell_at(row, column.position) for row in table.rows]
-    gaps = list(map(gap_test(series, cells), cells))
+    gaps = list(map(gap_test(layout, cells), cells))
     if numbers := [row[0] for row, gap in zip(table.rows, gaps, strict=True) if gap]:
-        which = f" (column {title(column)})" * (name in series.columns)
+        which = f" (column {title(column)})" * (name in layout.columns)
         table.notes.append(f"no value of {name} in {span(numbers)}{which}")
     part = copy(table)
     part.rows = [row for row, gap in zip(table.rows, gaps, strict=True) if not gap]
@@ -163,13 +163,13 @@ def _with_values(table: Table, series: Dataset, column: Column, name: str) -> Ta
 def _curve(
     index: int,
     table: Table,
-    series: Dataset,
+    layout: Dataset,
     columns: dict[str, Column],
     name: str,
     known: Observables,
     others: list[Column],
 ) -> Curve:
-    given = {*columns, *series.at}
+    given = {*columns, *layout.at}
     axes = [axis for axis in known.coordinates if axis in given and name in known.unknowns]
     if not given & {*known.unknowns} and (placed := given & {*known.coordinates}):
         raise InputError(
@@ -179,17 +179,17 @@ def _curve(
     sigma = next((r for r in (f"sigma_{name}", "sigma") if r in given and r in known.sigmas), "")
     roles = [role for role in ("t", *axes, name, sigma) if role in columns]
     rows = np.array([number for number, _ in table.rows])
-    scale: dict[str, Any] = dict(series.scale)
+    scale: dict[str, Any] = dict(layout.scale)
     if sigma in columns and sigma not in scale:  # it is in the units of the values
-        if columns[sigma].unit == "%" != columns[name].unit and sigma not in series.columns:
+        if columns[sigma].unit == "%" != columns[name].unit and sigma not in layout.columns:
             raise InputError(
                 f"{table.name}: the column {title(columns[sigma])} may be relative. Give the "
                 f"standard deviation in the units of {name}"
             )
         scale[sigma] = abs(scale.get(name, 1.0))
-    numbers = {role: np.full(len(rows), value, dtype=float) for role, value in series.at.items()}
+    numbers = {role: np.full(len(rows), value, dtype=float) for role, value in layout.at.items()}
     for role, column in zip(roles, table.numbers([columns[r] for r in roles]).T, strict=True):
-        numbers[role] = scale.get(role, 1.0) * column + float(series.offset.get(role, 0.0))
+        numbers[role] = scale.get(role, 1.0) * column + float(layout.offset.get(role, 0.0))
 
     def refuse(role: str, wrong: NDArray[np.bool_], cause: str) -> None:
         if wrong.any() and role in columns:

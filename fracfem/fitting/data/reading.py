@@ -42,7 +42,7 @@ def read_data(
 
 
 def _with_ratios(curve: Curve, residuals: str, notes: list[str]) -> Curve:
-    """Without values of 0, and for logarithms without those of the rarer sign."""
+    """The curve without values of 0, and for log residuals without those of the rarer sign."""
     signs = np.sign(curve.values)
     kept = signs == (np.sign(signs.sum()) or 1) if residuals == "log" else signs != 0
     if not kept.any():

@@ -98,6 +98,7 @@ def open_table(dataset: Dataset, observables: Observables) -> Table:
 
 
 def _lines_to_write(table: Table, dataset: Dataset, observables: Observables) -> str:
+    """For a refused table: a guess at its [[fit.data]], and at the same as flags."""
     numeric = [c for c in table.columns if readings(cell_at(table.rows[0], c.position))]
     guess = {
         role: columns[0]
@@ -137,9 +138,9 @@ def _toml(value: str | int) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def assign_roles(table: Table, series: Dataset, observables: Observables) -> dict[str, Column]:
-    """The column of each role: as `columns` says, or else as the header does. No lists here."""
-    columns = {role: table.column(as_list(key)[0]) for role, key in series.columns.items()}
+def assign_roles(table: Table, layout: Dataset, observables: Observables) -> dict[str, Column]:
+    """The column of each role, by `columns` or else by the header. `layout` holds no lists."""
+    columns = {role: table.column(as_list(key)[0]) for role, key in layout.columns.items()}
     taken = [column.position for column in columns.values()]
     if len(set(taken)) < len(taken):
         raise InputError(f"{table.name}: two names in columns have the same column")
@@ -150,7 +151,7 @@ def assign_roles(table: Table, series: Dataset, observables: Observables) -> dic
     wanted = ["t", *measured, "sigma", *(f"sigma_{name}" for name in measured)]
     if any(name in observables.unknowns for name in measured):
         wanted += observables.coordinates
-    found = {r: c for r, c in found.items() if r in wanted and r not in (*columns, *series.at)}
+    found = {r: c for r, c in found.items() if r in wanted and r not in (*columns, *layout.at)}
     where = f"{table.name}, row {table.header_row}"
     for role, candidates in found.items():
         if len(candidates) > 1:
@@ -167,6 +168,6 @@ def assign_roles(table: Table, series: Dataset, observables: Observables) -> dic
             )
     if not measured:
         raise InputError(f"{where}: no column is left for {' or '.join(observables.names)}")
-    if "t" not in (*columns, *found, *series.at):
+    if "t" not in (*columns, *found, *layout.at):
         raise InputError(f"{where}: no column is left for t")
     return columns | {role: candidates[0] for role, candidates in found.items()}

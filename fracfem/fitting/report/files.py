@@ -21,10 +21,12 @@ NAMES = (SUMMARY, PICTURE, PROBLEM, RESIDUALS, CURVES, COPIES)
 
 def write(fit: Fit, folder: Folder) -> None:
     """Replace the results in the folder. Collective."""
-    curves, contents = fit.curves, {}
+    figure, contents = fit.plot(), {}
     with together(folder.comm):
-        if picture := fit._repr_png_():  # on rank 0
-            contents = _copies(fit) | {PICTURE: picture}
+        if figure is not None:  # on rank 0
+            from fracfem.fitting.report.picture import png
+
+            contents = _copies(fit) | {PICTURE: png(figure)}
     folder.clear()  # only now, since the copies may come from it
     with together(folder.comm):
         if not contents:
@@ -34,8 +36,8 @@ def write(fit: Fit, folder: Folder) -> None:
                 (folder.path / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder.path / name).write_bytes(data)
             write_text(folder.path / RESIDUALS, _csv(fit.residuals))
-            if curves:
-                write_text(folder.path / CURVES, _csv(curves))
+            if fit.curves:
+                write_text(folder.path / CURVES, _csv(fit.curves))
             write_text(folder.path / PROBLEM, _problem(fit))
             summary = strict({"format": 1, **fit.summary, "versions": versions()})
             write_text(folder.path / SUMMARY, json.dumps(summary, indent=2) + "\n")
@@ -46,6 +48,7 @@ def write(fit: Fit, folder: Folder) -> None:
 
 
 def _copies(fit: Fit) -> dict[str, bytes]:
+    """The mesh and data files that the problem names, by their paths in the folder."""
     if outside := [name for name in fit.model.files if name.startswith("..")]:
         raise InputError(f"{outside[0]} must be in the mesh file's folder, or below it")
     return {f"{COPIES}/{name}": path.read_bytes() for name, path in fit.model.files.items()}

@@ -1,7 +1,6 @@
 """The contents of fit.json, and their text for the terminal."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -94,7 +93,7 @@ def report(summary: JsonTable) -> list[str]:
     return lines
 
 
-def _estimate(entry: dict[str, Any]) -> str:
+def _estimate(entry: JsonTable) -> str:
     line = f"{entry['value']:>12.6g}  "
     if np.isfinite(error := entry["standard_error"]):
         line += "{:>14.2g}  {:.5g} to {:.5g}".format(error, *entry["interval"])
@@ -105,7 +104,7 @@ def _estimate(entry: dict[str, Any]) -> str:
     return line + f"  (on its {entry['bound']} bound)" * bool(entry["bound"])
 
 
-def _quality(residual: dict[str, Any]) -> str:
+def _quality(residual: JsonTable) -> str:
     kind = "" if residual["kind"] == "absolute" else f"{residual['kind']} "
     text = f"rms {kind}residual {residual['rms']:.3g}"
     if residual["chi_square"] is None:

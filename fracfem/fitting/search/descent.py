@@ -29,7 +29,7 @@ def minimise(misfit: Misfit) -> Minimum:
 
 
 def refit(misfit: Misfit) -> Minimum:
-    """The same, from starting values that are known to lie in the right valley."""
+    """The best fit from starting values that are known to lie in the right valley."""
     return _search(misfit, lambda misfit: _descend(misfit, misfit.start))
 
 
@@ -56,6 +56,7 @@ def _search(misfit: Misfit, find: Callable[[Misfit], Valley]) -> Minimum:
 
 
 def _explore(misfit: Misfit) -> Valley:
+    """The lowest valley that a scan and a descent reach from the starting values."""
     if np.isnan(_cost(misfit, misfit.start)):
         raise misfit.failure_at(misfit.start)
     starts = [misfit.start]
@@ -75,7 +76,6 @@ def _cost(misfit: Misfit, point: Array) -> float:
 
 def _scan(misfit: Misfit, point: Array) -> Array:
     """Move by factors of ten, across the plateaus on which a gradient says nothing."""
-
     cost = partial(_cost, misfit)
 
     def walk(index: int, factor: float) -> Array:
@@ -124,7 +124,7 @@ def _descend(misfit: Misfit, start: Array) -> Valley:
         return np.where(logarithmic, logarithm, (point - start) / unit)
 
     def grid_near(x: Array) -> StepTimes:
-        """That of the first trial nearby, so that the last steps all share one."""
+        """The time grid of the first trial nearby, so that the last steps all share one."""
         for origin, grid in grids:
             if np.abs(x - origin).max() < _SAME_GRID:
                 return grid

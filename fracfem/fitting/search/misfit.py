@@ -126,9 +126,8 @@ class Misfit:
                 if not (np.abs(self.weigh(predicted)) < _LARGEST_RESIDUAL).all():
                     raise SolveError("the solution is not finite, or vastly larger than the data")
             except FracfemError as error:
-                self._failure = type(error)(
-                    *error.args
-                )  # without the frames, which hold the solver
+                # A copy, since the frames of the original would keep the solver alive.
+                self._failure = type(error)(*error.args)
                 predicted, taken = np.full_like(self.values, np.nan), ()
             self._known[key] = self.weigh(predicted), taken
         return self._known[key]
@@ -137,7 +136,8 @@ class Misfit:
         self, point: Array, grid: StepTimes, scales: Array, central: bool = False
     ) -> Array:
         """The change of the residuals per scale of each parameter."""
-        steps = np.minimum((CENTRAL_STEP if central else FORWARD_STEP) * scales, self._room())
+        share = CENTRAL_STEP if central else FORWARD_STEP
+        steps = np.minimum(share * scales, self._longest_steps())
         slopes = [self._slope(point, grid, i, step, central) for i, step in enumerate(steps)]
         return np.reshape(slopes, (len(point), len(self.values))).T * scales
 
@@ -145,7 +145,8 @@ class Misfit:
         """For each parameter, a change that matters. Mostly that is its own size."""
         return np.array([self._scale(point, grid, index) for index in range(len(point))])
 
-    def _room(self) -> Array:
+    def _longest_steps(self) -> Array:
+        """Of a difference, such that two of them fit on one side within the bounds."""
         return (self.high - self.low) / 4
 
     def _change(self, point: Array, grid: StepTimes, index: int, step: float) -> Array:
@@ -177,7 +178,7 @@ class Misfit:
             return 1.0
 
         def response(scale: float) -> float:
-            step = min(FORWARD_STEP * scale, self._room()[index])
+            step = min(FORWARD_STEP * scale, self._longest_steps()[index])
             if point[index] + step > self.high[index]:
                 step = -step
             return float(np.linalg.norm(self._change(point, grid, index, step))) / FORWARD_STEP

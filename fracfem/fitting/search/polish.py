@@ -11,6 +11,10 @@ from fracfem.fitting.statistics.uncertainty import resolved
 
 LINEAR_RANGE = 1e-3  # of a parameter's scale: over it the model is linear to the solver's tolerance
 _ROUNDS = 6  # the most renewals of the time grid
+_PRECISION = 1e-6  # of the scales, on one time grid
+# In standard errors: a fit has converged if no step gains more, or if its search has stalled (its
+# sum of squares fell by less than this many variances) and no step gains a whole one.
+_CONVERGED, _STALLED = 0.05, 1e-3
 _NEAR_BOUND, _ON_BOUND = 1e-3, 1e-5  # of a parameter's scale
 # A coarse grid gives the sensitivities if its error is below this share of the least of them,
 _SENSITIVITY_ERROR = 0.02
@@ -86,16 +90,17 @@ def polish(misfit: Misfit, point: Array) -> Minimum:
         # What a further step could gain, in standard errors, beside what the grid alone changes.
         directions = resolved(jacobian[:, [side is None for side in on_bound]])[0]
         gain = np.linalg.norm(directions.T @ residuals)
-        spread = np.linalg.norm(residuals) / np.sqrt(max(len(residuals) - len(point), 1))
+        noise = np.linalg.norm(residuals) / np.sqrt(max(len(residuals) - len(point), 1))
         floor = 2 * np.linalg.norm(residuals - after) + 100 * NOISE
-        stalled = before @ before - after @ after < 1e-3 * spread**2
-        converged = bool(gain <= (1 if stalled else 0.05) * spread + floor)
+        stalled = before @ before - after @ after < _STALLED * noise**2
+        converged = bool(gain <= (1 if stalled else _CONVERGED) * noise + floor)
         if converged or stalled:
             break
     return Minimum(point, point, residuals, jacobian, scales, grid, on_bound, converged)
 
 
 def _on_grid(misfit: Misfit, start: Array, grid: StepTimes, scales: Array) -> Array:
+    """The minimum on this time grid."""
     if not misfit.free:
         return start
 
@@ -107,7 +112,7 @@ def _on_grid(misfit: Misfit, start: Array, grid: StepTimes, scales: Array) -> Ar
         lambda x: misfit.jacobian(to_point(x), grid, scales),
         (misfit.low - start) / scales,
         (misfit.high - start) / scales,
-        1e-6,
+        _PRECISION,
     )
     # SciPy stays strictly inside the bounds: finish the way, if the fit is no worse there.
     point = to_point(x)
@@ -123,7 +128,7 @@ def _on_grid(misfit: Misfit, start: Array, grid: StepTimes, scales: Array) -> Ar
 def _bounds_reached(
     misfit: Misfit, point: Array, scales: Array, jacobian: Array, residuals: Array
 ) -> list[str | None]:
-    """A bound may itself be unsolvable, like a diffusivity of 0. Pressing on it counts too."""
+    """The bound that each parameter is on, or presses on: the bound itself may be unsolvable."""
     slope, near = jacobian.T @ residuals, _ON_BOUND * np.minimum(scales, misfit.high - misfit.low)
     low = (point == misfit.low) | ((point - misfit.low < near) & (slope > 0))
     high = (point == misfit.high) | ((misfit.high - point < near) & (slope < 0))
@@ -131,6 +136,7 @@ def _bounds_reached(
 
 
 def _grid(misfit: Misfit, point: Array) -> StepTimes:
+    """The time grid of an accurate solve at this point. Raises if that fails."""
     residuals, grid = misfit.solve(point)
     if np.isnan(residuals).any() or np.isnan(misfit.replay(point, grid)).any():
         raise misfit.failure_at(point)

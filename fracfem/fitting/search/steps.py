@@ -8,6 +8,7 @@ from fracfem.base.parallel import Array
 
 _TRUSTED_GAIN = 0.25  # of the gain that the linear model predicts, as in a trust-region method
 _SECANT_STEPS = 20
+_LONGEST_STEP = 2  # a longer Gauss-Newton step has a poor direction, even when it is cut short
 _LEAST_GAIN = 1e-4  # of the sum of squares: a step that gains less ends a descent
 # A combination is idle if its sensitivities are this near to dependent, unlike one that is merely
 # weak, and its effect beside the largest is within the error of forward differences.
@@ -25,15 +26,16 @@ def secant_steps(
 ) -> Array:
     """Gauss-Newton steps of length 1 at most, with Broyden's update in place of new differences.
 
-    Differences confirm the end. Where a step fails even with them, `trust_region` takes over.
+    Differences confirm the end. If even they give no good step, `trust_region` takes over.
     """
     x = np.zeros(len(low))
     here, matrix, is_fresh = residuals(x), jacobian(x), True
     for _ in range(_SECANT_STEPS):
         step = _gauss_newton_step(matrix, here)
-        step /= max(1, np.linalg.norm(step))
-        has_arrived = np.abs(step).max() < precision
-        if not has_arrived and (low < x + step).all() and (x + step < high).all():
+        length, has_arrived = np.linalg.norm(step), np.abs(step).max() < precision
+        step /= max(1, length)
+        is_inside = (low < x + step).all() and (x + step < high).all()
+        if is_inside and length < _LONGEST_STEP and not has_arrived:
             expected, there = here + matrix @ step, residuals(x + step)
             if here @ here - there @ there > _TRUSTED_GAIN * (here @ here - expected @ expected):
                 matrix = matrix + np.outer(there - expected, step) / (step @ step)
@@ -88,7 +90,7 @@ def _gauss_newton_step(jacobian: Array, residuals: Array) -> Array:
 
 
 def _anchored(jacobian: Array) -> Array:
-    """With one more row for each parameter, which forbid steps that have no effect.
+    """The Jacobian with extra rows that penalise combinations of parameters without effect.
 
     Otherwise the errors of the differences drive such a combination off to infinity.
     """

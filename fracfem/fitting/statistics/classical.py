@@ -24,7 +24,7 @@ class Classical:
         self.values = self.misfit.parameters(self.best.point)
 
     def objections(self) -> Iterator[str]:
-        """Why this model is no fair rival, if it is none."""
+        """The reasons, if any, why this model cannot be tested against the fractional one."""
         if not self.best.converged:
             yield "the fit of the classical model did not converge, so there is no p-value"
         for free, sign, value in zip(self.misfit.free, self._signs, self.best.point, strict=True):

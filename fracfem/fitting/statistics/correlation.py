@@ -82,7 +82,7 @@ def find_wave(
 
 
 def _is_correlated(chain: _Chain, columns: Array) -> bool:
-    """`columns` are orthonormal: the basis, and then the residuals e. It tests eᵀ(K - I)e."""
+    """Whether eᵀ(K - I)e is significant. `columns` are the basis and then the residuals e."""
     rho, freedom = _TESTED_CORRELATION, chain.size - columns.shape[1] + 1
     applied = chain.solve(rho, columns)[0] - columns
     products = columns.T @ applied
@@ -95,7 +95,10 @@ def _is_correlated(chain: _Chain, columns: Array) -> bool:
 
 
 def _mean_covariance(chain: _Chain, columns: Array) -> Array:
-    """Under the correlation matrix (1 - share)·I + share·Z·K·Z, where replicates enlarge Z."""
+    """The covariance along the basis, averaged over the restricted likelihood of rho and share.
+
+    The noise has the correlation matrix (1 - share)·I + share·Z·K·Z, where replicates enlarge Z.
+    """
     weights = chain.counts / chain.counts.mean()
     weighted, identity = columns * np.sqrt(weights)[:, None], np.eye(columns.shape[1])
     freedom, likelihoods, covariances = chain.size - len(identity) + 1, [], []

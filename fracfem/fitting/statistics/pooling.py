@@ -16,6 +16,7 @@ from fracfem.fitting.statistics.uncertainty import nested_p_value
 _LEVEL = 1e-3  # strict, since many splits are tried
 _LEAST_SHARE = 0.3  # of the sum of squares; in a long table even a trifle is significant
 _MOST_PARTS, _FEWEST_ROWS = 50, 3  # beyond these, a column holds values and not labels
+_LEAST_OVERLAP = 1.3  # at 1 the parts follow each other, like the phases of one run
 
 
 def about_pooling(
@@ -69,7 +70,7 @@ def _explained(
         return 0.0
     members = parts[:, None] == labels
     spans = np.array([np.ptp(np.argsort(np.argsort(positions))[member]) for member in members.T])
-    if spans.sum() < 1.3 * len(parts):  # the parts follow each other, like the phases of one run
+    if spans.sum() < _LEAST_OVERLAP * len(parts):
         return 0.0
     level = np.ones(len(parts))
     shared = np.column_stack([level, fitted / (np.abs(fitted).max() or 1), jacobian])

@@ -56,7 +56,7 @@ class Profile:
         return float(self._value + side * distance) if np.isfinite(outside[0]) else bound
 
     def _next(self, inside: tuple[float, float], outside: tuple[float, float], side: int) -> float:
-        """By the secant through the origin until the end is bracketed, and then between."""
+        """The next distance to try: extrapolated until the end is bracketed, then interpolated."""
         (near, low), (far, high) = inside, outside
         if np.isfinite(far):
             share = (1 - low) / (high - low) if np.isfinite(high) else 0.5

@@ -23,7 +23,7 @@ def resolved(jacobian: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What the data cannot determine has an infinite error."""
+    """The errors of a fit. That of a parameter which the data cannot determine is infinite."""
 
     errors: Array
     correlations: Array  # NaN where one is undefined
@@ -39,19 +39,19 @@ class Uncertainty:
 
 
 def uncertainty(
-    jacobian: Array, residuals: Array, scales: Array, spread: float | None, wave: Wave | None = None
+    jacobian: Array, residuals: Array, scales: Array, noise: float | None, wave: Wave | None = None
 ) -> Uncertainty:
-    """`spread` is the standard deviation of a residual; None estimates it from the residuals."""
+    """`noise` is the standard deviation of a residual; None estimates it from the residuals."""
     from scipy.special import ndtri, stdtrit
 
     left, singular, right = resolved(jacobian)
     freedom = len(residuals) - len(singular)
-    quantile = stdtrit(freedom, 0.975) if spread is None else ndtri(0.975)
-    if spread is None:
-        spread = float(np.linalg.norm(residuals) / np.sqrt(freedom))
+    quantile = stdtrit(freedom, 0.975) if noise is None else ndtri(0.975)
+    if noise is None:
+        noise = float(np.linalg.norm(residuals) / np.sqrt(freedom))
     root = independent = right.T / singular
     if wave:  # which never narrows an interval
-        factors, directions = np.linalg.eigh(wave.covariance / spread**2)
+        factors, directions = np.linalg.eigh(wave.covariance / noise**2)
         root = root @ directions * np.sqrt(np.maximum(factors, 1))
     lengths, narrow = (np.linalg.norm(matrix, axis=1) for matrix in (root, independent))
 
@@ -69,15 +69,15 @@ def uncertainty(
         correlations[np.ix_(group, group)] = limit[np.ix_(group, group)]
     np.fill_diagonal(correlations, 1)
     return Uncertainty(
-        errors=np.where(lost, np.inf, spread * lengths * scales),
+        errors=np.where(lost, np.inf, noise * lengths * scales),
         correlations=np.clip(correlations, -1, 1),
         without_effect=[*np.flatnonzero(idle).tolist(), *(g[0] for g in groups if len(g) == 1)],
         confounded=[group for group in groups if len(group) > 1],
         quantile=float(quantile),
         freedom=freedom,
         inverse=scales[:, None] * independent @ left.T,
-        noise=spread,
-        root=scales[:, None] * spread * root,
+        noise=noise,
+        root=scales[:, None] * noise * root,
         wave=wave,
         widening=np.divide(lengths, narrow, out=np.ones(len(scales)), where=~lost),
     )
