@@ -84,6 +84,21 @@ def is_leaf(expression: Expr) -> bool:
     return expression._ufl_is_terminal_ or isinstance(expression, (C.Indexed, *_MODIFIERS))
 
 
+def post_order(expression: Expr, seen: set[Expr] | None = None) -> Iterator[Expr]:
+    """Each distinct leaf and operation of a scalar expression, after its operands."""
+    seen = set() if seen is None else seen
+    if expression not in seen:
+        seen.add(expression)
+        for operand in () if is_leaf(expression) else expression.ufl_operands:
+            yield from post_order(operand, seen)
+        yield expression
+
+
+def leaves(expression: Expr) -> list[Expr]:
+    """The distinct leaves of a scalar expression."""
+    return list(filter(is_leaf, post_order(expression)))
+
+
 def leaf_parts(leaf: Expr) -> tuple[Expr, tuple[int, ...], tuple[int, ...]]:
     """The terminal, its component, and the axes along which it is differentiated."""
     indices: tuple[int, ...] = ()

@@ -1,13 +1,16 @@
 """What a failed check says: the figure, and the remedy."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
-from ufl.classes import GeometricCellQuantity, Grad, SpatialCoordinate
+from ufl.classes import GeometricCellQuantity, SpatialCoordinate
 
 from fracfem.base.parallel import Array
-from fracfem.model.symbolic.expressions import Depends, depends, nodes, scalar_of
-from fracfem.model.symbolic.separation import Separation
+from fracfem.model.symbolic.expressions import is_leaf, leaf_parts, leaves, nodes, scalar_of
+from fracfem.model.symbolic.separation import ONE, Factors, Separation
+from fracfem.model.symbolic.symbols import StateFunction
+from fracfem.model.weak_form import WeakForm
 from fracfem.stepping.accuracy.comparison import Sample
 from fracfem.stepping.failure import StepError
 from fracfem.stepping.simulation import Simulation
@@ -83,19 +86,29 @@ def _share(error: float) -> str:
 
 
 def _for_advection(run: Simulation) -> str:
-    """Advice for an equation with a term that differentiates only one of u and v.
-
-    One that reads the cells' shape is stabilised already.
-    """
-    if any(
+    """Advice for an equation with advection. One that reads the cells' shape is stabilised."""
+    weak, separate = run.fine.weak, Separation()
+    is_stabilised = any(
         isinstance(node, GeometricCellQuantity) and not isinstance(node, SpatialCoordinate)
-        for node in nodes(run.fine.weak.form)
-    ):
+        for node in nodes(weak.form)
+    )
+    cells = weak.form.integrals_by_type("cell")
+    terms = (term for integral in cells for term in separate(scalar_of(integral.integrand())))
+    if is_stabilised or not any(_is_advection(term, weak) for term in terms):
         return ""
-    separate = Separation()
-    for integral in run.fine.weak.form.integrals_by_type("cell"):
-        for factors in separate(scalar_of(integral.integrand())):
-            on_u, on_v = (any(isinstance(n, Grad) for n in nodes(e)) for e in factors[-2:])
-            if depends(factors.state) & Depends.STATE and on_u != on_v:
-                return '. If advection dominates, also set method.stabilisation = "supg"'
-    return ""
+    return '. If advection dominates, also set method.stabilisation = "supg"'
+
+
+def _is_advection(term: Factors, weak: WeakForm) -> bool:
+    """Whether a term is like b·∇u v or u b·∇v, for a component u and its own test function v.
+
+    For a vector only u·∇u v counts, since hoop stresses give linear terms of both shapes.
+    """
+    _, component, on_v = leaf_parts(term.test)
+    parts = map(leaf_parts, leaves(term.state))
+    own = [axes for f, index, axes in parts if isinstance(f, StateFunction) and index == component]
+    if term.test is ONE or not own or any(own) == bool(on_v):
+        return False
+    field = bisect_right(weak.first_components, component[0]) - 1 if weak.space.is_mixed else 0
+    is_vector = bool(weak.space.elements[field].reference_value_shape)
+    return not (is_vector and (on_v or is_leaf(term.state)))

@@ -6,6 +6,7 @@ pulse is not hidden by a strong steady term. Data that also depend on x are aver
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from fracfem.model.symbolic.expressions import (
     depends,
     is_leaf,
     leaf_parts,
+    leaves,
     nodes,
     plain_scalar,
+    post_order,
     rebuilt,
 )
 from fracfem.model.symbolic.scalars import evaluator
@@ -104,7 +107,7 @@ def _data_in(e: Expr, known: dict[Expr, Depends], seen: set[Expr]) -> Iterator[E
 def _signal(e: Expr, points: LazyPoints | None, clock: Clock, known: dict[Expr, Depends]) -> Signal:
     guides: dict[Expr, None] = {}
     conditions, has_front = [], False
-    for node in _operations(e):
+    for node in filterfalse(is_leaf, post_order(e)):
         operands = [o for o in node.ufl_operands if depends(o, known) & Depends.TIME]
         if operands and isinstance(node, (*_COMPARISONS, *_KINKS)):
             left, right = (*node.ufl_operands, 0)[:2]
@@ -152,27 +155,15 @@ def _last_digits(function: Sampled, x: Array, time: float) -> Array:
     return ROUNDING * np.abs(function(x, time))
 
 
-def _operations(e: Expr, seen: set[Expr] | None = None, leaves: bool = False) -> Iterator[Expr]:
-    """Each operation after its operands; or else the `leaves`."""
-    seen = set() if seen is None else seen
-    if e not in seen:
-        seen.add(e)
-        for operand in () if is_leaf(e) else e.ufl_operands:
-            yield from _operations(operand, seen, leaves)
-        if is_leaf(e) == leaves:
-            yield e
-
-
 def _curves(e: Expr, clock: Clock, points: LazyPoints | None, averaged: bool = False) -> Curves:
     """One curve for a function of t. Otherwise two averages, or its values at a few points."""
-    varying = Depends.TIME | Depends.SPACE
-    leaves = [leaf for leaf in _operations(e, leaves=True) if depends(leaf) & varying]
-    evaluate = evaluator([e], leaves)
+    varying = [leaf for leaf in leaves(e) if depends(leaf) & (Depends.TIME | Depends.SPACE)]
+    evaluate = evaluator([e], varying)
     if points is None or not depends(e) & Depends.SPACE:
-        of_time = [_leaf(leaf, clock, None, slice(0)) for leaf in leaves]
+        of_time = [_leaf(leaf, clock, None, slice(0)) for leaf in varying]
         return lambda t: np.broadcast_to(evaluate(*(f(t) for f in of_time))[0], (1, len(t)))
     chosen = slice(None if averaged else _GUIDE_POINTS)
-    inputs = [_leaf(leaf, clock, points(), chosen) for leaf in leaves]
+    inputs = [_leaf(leaf, clock, points(), chosen) for leaf in varying]
     weights = points().weights[chosen]
 
     def curves(times: Array) -> Array:
