@@ -35,7 +35,7 @@ class WeakForm:
     """
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        self.space, self.t = space, Clock(space.mesh)
+        self.problem, self.space, self.t = problem, space, Clock(space.mesh)
         self.u, self.v = Unknown(space, self.t), ufl.TestFunction(space.V)
         self.stated, self.volume_factor = self._state(problem), problem.volume_factor
         physical = ufl.Form(

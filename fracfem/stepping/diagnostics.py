@@ -11,10 +11,12 @@ from fracfem.base.snapshot import Snapshot
 from fracfem.schemes.settings import Settings
 from fracfem.solvers.singular import require_balance
 from fracfem.solvers.two_grid import TwoGridSolver
+from fracfem.stepping.initial import missed_at_start
 from fracfem.stepping.level import Level
 from fracfem.stepping.two_grid_monitor import TwoGridMonitor
 
 _WATCHED_STEPS = 8
+_MOST_MISSED = 0.07  # of a narrow feature; a jump that crosses the cells loses less
 
 
 class Diagnostics:
@@ -51,6 +53,7 @@ class Diagnostics:
         if number == 1:
             self._check_options()
             self._check_leak()
+            self._check_narrow_data()
         if settings.steps and settings.grading == 1:
             self._check_start(number, time, settings.steps)
         if self._fine.is_centred and number > 3 and number == settings.steps:
@@ -98,6 +101,22 @@ class Diagnostics:
                 "leak",
                 "the run is so long against the diffusion time that rounding errors will change "
                 "the amount in this sealed domain: end it earlier, or use fewer cells",
+            )
+
+    def _check_narrow_data(self) -> None:
+        """Cells are subdivided for narrow data, but not if these move or are NumPy functions."""
+        weak = self._fine.weak
+        if (share := weak.quadrature.missed_share(self._settings.end)) > _MOST_MISSED:
+            self._warn(
+                "moving data",
+                "the mesh is too coarse for a source or coefficient that moves: its integral is "
+                f"off by about {share:.0%}. Use cells no wider than it along its path",
+            )
+        if missed_at_start(weak.problem, weak.space) > _MOST_MISSED:
+            self._warn(
+                "initial data",
+                "the mesh is too coarse for the initial data, which peak or jump within a cell. A "
+                "NumPy function is taken only at the nodes: write it with UFL, or use more cells",
             )
 
     def _check_start(self, number: int, time: float, steps: int) -> None:

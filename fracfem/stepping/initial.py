@@ -15,10 +15,11 @@ from fracfem.assembly.assembler import Assembler, assembler_for_one_use
 from fracfem.base.errors import InputError, SolveError
 from fracfem.base.parallel import Array
 from fracfem.model.boundary import Boundary
-from fracfem.model.data import Interpolant, per_field, resolve
+from fracfem.model.data import Interpolant, per_field, resolve, trace
 from fracfem.model.functions.points import PointMass
 from fracfem.model.problem import Data, Problem
 from fracfem.model.quadrature.rough import Quadrature
+from fracfem.model.quadrature.unresolved import missed_of_function
 from fracfem.model.spaces.space import Space
 from fracfem.model.symbolic.compile import compile_form
 from fracfem.model.symbolic.expressions import Depends, depends, nodes
@@ -45,6 +46,16 @@ def jumps_at_start(value: Array, space: Space, boundary: Boundary) -> bool:
     with np.errstate(invalid="ignore"):
         gap[boundary.dofs] = boundary.at(0.0) - value[boundary.dofs]
         return bool((space.sizes(gap) > _LEAST_JUMP * space.sizes(value)).any())
+
+
+def missed_at_start(problem: Problem, space: Space) -> float:
+    """The largest share that the mesh misses of an initial NumPy function. Collective."""
+    data = (
+        per_field(d, space, "the initial data") for d in (problem.initial, problem.initial_rate)
+    )
+    traced = (trace(entry, Clock(space.mesh)) for entries in data for entry in entries)
+    functions = [value for value in traced if not isinstance(value, Expr)]
+    return max((missed_of_function(function, space) for function in functions), default=0.0)
 
 
 def _project(

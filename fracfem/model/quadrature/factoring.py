@@ -18,6 +18,7 @@ from fracfem.model.symbolic.expressions import (
     is_leaf,
     leaf_parts,
     operation_name,
+    post_order,
 )
 from fracfem.model.symbolic.operations import OPERATIONS
 from fracfem.model.symbolic.separation import ONE
@@ -27,6 +28,7 @@ type Terms = list[tuple[Expr, Expr]]
 _MOST_TERMS = 64  # a product that would have more is left whole
 _HIGHEST_EXPANDED_POWER = 4
 _LOGIC = (C.AndCondition, C.OrCondition, C.NotCondition)
+_KNOWN_LEAVES = (C.SpatialCoordinate, C.Constant, C.RealValue, C.Zero)
 _EVERYWHERE_DEFINED = (C.Sum, C.Product, C.Sin, C.Cos, C.Exp, C.Abs, C.MinValue, C.MaxValue)
 
 
@@ -35,7 +37,8 @@ class Factoring:
 
     def __init__(self, is_rough: Callable[[Expr], bool]) -> None:
         self._is_rough, self._depends = cache(is_rough), dict[Expr, Depends]()
-        for name in ("terms", "has_rough_data", "_is_data", "_is_polynomial", "_is_defined"):
+        self._is_data = cache(is_formula)
+        for name in ("terms", "has_rough_data", "_is_polynomial", "_is_defined"):
             setattr(self, name, cache(getattr(self, name)))
 
     def has_rough_data(self, e: Expr) -> bool:
@@ -109,13 +112,6 @@ class Factoring:
         has_constant = depends(e, self._depends) & Depends.CONSTANT
         return self._is_data(e) and not (has_amplitude and has_constant)
 
-    def _is_data(self, e: Expr) -> bool:
-        if not is_leaf(e):
-            return operation_name(e) in OPERATIONS and all(map(self._is_data, e.ufl_operands))
-        terminal, _, axes = leaf_parts(e)
-        kinds = C.SpatialCoordinate | C.Constant | C.RealValue | C.Zero
-        return isinstance(terminal, kinds) and not (axes or depends(terminal) & Depends.TIME)
-
     def _is_polynomial(self, e: Expr) -> bool:
         """Of a low degree in x and in the functions, with any coefficients in t."""
         if is_leaf(e) or not depends(e, self._depends) & ~SCALAR:
@@ -136,6 +132,19 @@ class Factoring:
         if isinstance(e, C.Power):
             return _is_whole_power(e, HIGHEST_SMOOTH_POWER)
         return isinstance(e, C.Sum | C.Product)
+
+
+def is_formula(e: Expr, of_time: bool = False) -> bool:
+    """Whether NumPy can evaluate it from x and constants alone, and from t if `of_time`."""
+    for node in post_order(e):
+        if is_leaf(node):
+            terminal, _, axes = leaf_parts(node)
+            is_known = isinstance(terminal, _KNOWN_LEAVES) and not axes
+            if not is_known or (depends(terminal) & Depends.TIME and not of_time):
+                return False
+        elif operation_name(node) not in OPERATIONS:
+            return False
+    return True
 
 
 def _is_whole_power(power: Expr, highest: int) -> bool:

@@ -69,6 +69,16 @@ class Patches:
         return bounding_boxes(self.place(self.maps(which), [ends] * self.dim))
 
     @cached_property
+    def scales(self) -> Array:
+        """The volume of each patch over that of its reference shape, as if its map were affine."""
+        ends, found = [np.array([[0.0, 1.0]])] * self.dim, np.empty(len(self.cells))
+        for which in self.chunks():
+            corners = self.place(self.maps(which), ends).transpose(1, 2, 0)
+            edges = corners[:, 2 ** np.arange(self.dim)] - corners[:, :1]
+            found[which] = np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
+        return found
+
+    @cached_property
     def tiles(self) -> tuple[Array, Array] | None:
         """Overlapping boxes, one of which holds any patch; None if the patches are fewer."""
         if len(self.cells) <= _TILES:

@@ -18,9 +18,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fracfem.model.quadrature.factoring import Factoring
-from fracfem.model.quadrature.intervals import Enclosure
 from fracfem.model.quadrature.patches import Indices, Patches
-from fracfem.model.quadrature.subdivision import Moments
+from fracfem.model.quadrature.subdivision import Moments, is_rough
+from fracfem.model.quadrature.unresolved import missed_of_moving_data
 from fracfem.model.spaces.geometry import is_simplex
 from fracfem.model.spaces.space import Space
 from fracfem.model.symbolic.domains import Domains
@@ -36,12 +36,16 @@ class Quadrature:
     def __init__(self, form: ufl.Form, space: Space, degree: int, subdivides: bool = True) -> None:
         self._space, self._degree = space, degree
         self._projections: list[_Projection] = []
+        self._subdivided: list[ufl.Integral] = []
         integrals = []
         for integral in expand_derivatives(form).integrals():
             own = integral.metadata()
             integral = integral.reconstruct(metadata={"quadrature_degree": degree, **own})
-            applies = subdivides and not own and _can_subdivide(integral, space)
-            integrals += self._resolved(integral) if applies else [integral]
+            if subdivides and not own and _can_subdivide(integral, space):
+                self._subdivided += (parts := self._with_projections(integral))
+                integrals += parts
+            else:
+                integrals.append(integral)
         self.form = ufl.Form(integrals)
 
     def refresh(self) -> None:
@@ -49,9 +53,15 @@ class Quadrature:
         for projection in self._projections:
             projection.refresh()
 
-    def _resolved(self, integral: ufl.Integral) -> list[ufl.Integral]:
+    def missed_share(self, end: float) -> float:
+        """The largest share that it misses of any data that move, up to this time. Collective."""
+        shares = (missed_of_moving_data(i, self._space, end) for i in self._subdivided)
+        return max(shares, default=0.0)
+
+    def _with_projections(self, integral: ufl.Integral) -> list[ufl.Integral]:
+        """Integrals with the same sum, in which the rough data are replaced by projections."""
         space, patches = self._space, Patches(integral, self._space)
-        factoring = Factoring(partial(_is_rough, patches))
+        factoring = Factoring(partial(is_rough, patches))
         if not factoring.has_rough_data(integrand := scalar_of(integral.integrand())):
             return [integral]
         data_of: dict[Expr, Expr] = defaultdict(ufl.zero)
@@ -89,7 +99,7 @@ class _Projection:
         self._moments = partial(Moments, data, patches, degree, points)
         self._constants = [node for node in nodes(data) if isinstance(node, fem.Constant)]
         moments = self._moments()
-        self.is_needed = moments.matter or bool(self._constants)
+        self.is_needed = moments.differ or bool(self._constants)
         if self.is_needed:
             self._layer = _occurrence(patches.cells)
             layers = 1 + mesh.comm.allreduce(int(self._layer.max(initial=0)), op=MPI.MAX)
@@ -138,15 +148,6 @@ def _can_subdivide(integral: ufl.Integral, space: Space) -> bool:
         and (is_cube or is_simplex(mesh))
         and not any(e.is_quadrature or e.polyset_type.name != "standard" for e in elements)
     )
-
-
-def _is_rough(patches: Patches, data: Expr) -> bool:
-    """Whether it may be rough in any patch. Collective."""
-    found = patches.tiles is None or bool(Enclosure(data, *patches.tiles).bounds.rough.any())
-    if found:
-        boxes = map(patches.bounding_boxes, patches.chunks())
-        found = any(Enclosure(data, *corners).bounds.rough.any() for corners in boxes)
-    return patches.space.comm.allreduce(found, op=MPI.LOR)
 
 
 def _occurrence(cells: Indices) -> Indices:

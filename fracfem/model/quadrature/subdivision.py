@@ -26,21 +26,40 @@ from fracfem.model.quadrature.patches import (
 )
 from fracfem.model.symbolic.scalars import evaluator
 
-# By dimension: the rough boxes in one patch that resolve a ball to 1e-3, and in all patches
-# together, which bounds the work. Many rough patches mean a feature that the mesh resolves.
-_BOXES_A_PATCH, _BOXES_IN_ALL = {1: 32, 2: 64, 3: 128}, {1: 10_000, 2: 1000, 3: 500}
+# By dimension: the rough boxes in all patches together, which bounds the work. Many rough patches
+# mean a feature that the mesh resolves.
+_BOXES_IN_ALL = {1: 10_000, 2: 1000, 3: 500}
 _LEAST_SEARCH = 16  # boxes that any patch may spend to find a feature far smaller than itself
 _CORNER_FACTOR = 6  # more boxes go where two jumps meet, since lines cross only one of them
 _HIGH = 4.0  # times the largest mean: there a line may be nearing a singularity
 _DEEPEST = 26  # halvings of a box, and again of a line: together they reach rounding
 _PARTS_A_LINE = 8  # rough ones, on average; these follow any one peak, and bound the work
-_JUMP_DEPTH = 12  # halvings of a line that place a jump closely enough
-_EDGE_DEPTH = 8  # the same for the edges of a thin feature, from the halving that found it
 _FEWEST_POINTS = 4  # along each axis of a part
 _NEGLIGIBLE = 1e-8  # variation, as a share of the function's size
 _SIGNIFICANT = 1e-4  # change of a moment, as a share of the largest mean
 _DIVERGENT = 1e-2  # share of an integral in the parts that are still rough at the end
 _BOXES_AT_ONCE = 1024  # bounds the work arrays
+
+
+class Effort(NamedTuple):
+    """How far subdivision goes."""
+
+    boxes: dict[int, int]  # rough ones in a patch, by its dimension
+    jump_depth: int  # halvings of a line that crosses a jump
+    edge_depth: int  # the same for the edges of a thin feature, from the halving that found it
+
+
+ACCURATE = Effort({1: 32, 2: 64, 3: 128}, 12, 8)  # resolves a ball to 1e-3
+ESTIMATE = Effort({1: 0, 2: 0, 3: 0}, 2, 2)  # and this to some per cent
+
+
+def is_rough(patches: Patches, data: Expr) -> bool:
+    """Whether a function of x may be rough in any patch. Collective."""
+    found = patches.tiles is None or bool(Enclosure(data, *patches.tiles).bounds.rough.any())
+    if found:
+        boxes = map(patches.bounding_boxes, patches.chunks())
+        found = any(Enclosure(data, *corners).bounds.rough.any() for corners in boxes)
+    return patches.space.comm.allreduce(found, op=MPI.LOR)
 
 
 class _Boxes(NamedTuple):
@@ -66,25 +85,30 @@ class _Boxes(NamedTuple):
 class Moments:
     """`values` are the Legendre moments up to `degree` of `function`, a row for each patch.
 
-    `matter` is whether subdivision changed what `points` Gauss points an axis give. Collective.
+    `sizes` are the integrals of its absolute value. `plain` is the first moment as `points` Gauss
+    points an axis give it, and `differ` is whether subdivision has changed any moment. Collective.
     """
 
-    def __init__(self, function: Expr, patches: Patches, degree: int, points: int) -> None:
+    def __init__(
+        self, function: Expr, patches: Patches, degree: int, points: int, effort: Effort = ACCURATE
+    ) -> None:
+        self._effort = effort
         self._function, self._patches, self._degree = function, patches, degree
         self._evaluate = evaluator([function], list(ufl.SpatialCoordinate(patches.space.mesh)))
         comm, dim, count = patches.space.comm, patches.dim, len(patches.cells)
         self._rule, self._axes = gauss_rule(points), list(range(dim))
-        self.values, sizes = np.zeros((count, (degree + 1) ** dim)), np.zeros(count)
+        self.values = np.zeros((count, (degree + 1) ** dim))
+        self.sizes = sizes = np.zeros(count)
         for which in patches.chunks():
             self._integrate(self._start(which), self._axes)
             self.values[which], sizes[which] = self._sums, self._sizes
         self._size = comm.allreduce(sizes[np.isfinite(sizes)].max(initial=0), op=MPI.MAX)
-        is_rough = np.zeros(count, bool)
+        self.plain, marked = self.values[:, 0].copy(), np.zeros(count, bool)
         for which in patches.chunks():
-            is_rough[which] = self._is_rough(Enclosure(function, *patches.bounding_boxes(which)))
-        rough = np.flatnonzero(is_rough)
+            marked[which] = self._is_rough(Enclosure(function, *patches.bounding_boxes(which)))
+        rough = np.flatnonzero(marked)
         self._share = min(
-            _BOXES_A_PATCH[dim], _BOXES_IN_ALL[dim] // (comm.allreduce(len(rough)) or 1)
+            effort.boxes[dim], _BOXES_IN_ALL[dim] // (comm.allreduce(len(rough)) or 1)
         )
         self._search = max(self._share, _LEAST_SEARCH)
         self._rule = gauss_rule(max(points, _FEWEST_POINTS))
@@ -95,8 +119,9 @@ class Moments:
             converged = np.isfinite(self._sizes) & (self._unresolved <= _DIVERGENT * self._sizes)
             which, sums = which[converged], self._sums[converged]
             changes = np.nan_to_num(np.abs(sums - self.values[which]), nan=np.inf)
-            self.values[which], change = sums, changes.max(initial=change)
-        self.matter = comm.allreduce(change, op=MPI.MAX) > _SIGNIFICANT * self._size
+            self.values[which], sizes[which] = sums, self._sizes[converged]
+            change = changes.max(initial=change)
+        self.differ = comm.allreduce(change, op=MPI.MAX) > _SIGNIFICANT * self._size
 
     def _start(self, which: Indices) -> _Boxes:
         """Turn to these patches, and return their whole cubes."""
@@ -143,22 +168,23 @@ class Moments:
         return np.argmax(scores, axis=0)
 
     def _along_lines(self, boxes: _Boxes, axis: int) -> None:
-        along = np.eye(self._patches.dim)[axis]
+        along, effort = np.eye(self._patches.dim)[axis], self._effort
         rules = [(np.zeros(1), np.ones(1)) if a == axis else self._rule for a in self._axes]
         offsets, weights = map(grid, zip(*rules, strict=True))
         boxes = boxes._replace(weight=boxes.weight * np.delete(boxes.width, axis, 1).prod(axis=1))
         lines = boxes.parts(offsets, along, weights.prod(axis=1))
         most = _PARTS_A_LINE * np.bincount(lines.patch) + self._search
         halves = np.outer([0, 0.5], along), along / 2
-        enough = np.full(len(most), _JUMP_DEPTH)
+        enough = np.full(len(most), effort.jump_depth)
         for depth in range(_DEEPEST):
             lines, is_hidden, _, is_high = self._sift(lines, [axis])
-            enough[lines.patch[is_hidden]] = max(_JUMP_DEPTH, depth + _EDGE_DEPTH)
+            enough[lines.patch[is_hidden]] = max(effort.jump_depth, depth + effort.edge_depth)
             is_done = (np.bincount(lines.patch, minlength=len(most)) > most)[lines.patch]
             is_done |= ~(is_hidden | is_high) & (depth >= enough[lines.patch])
             self._integrate(lines.only(is_done).parts(*halves), [axis])
-            lines = lines.only(~is_done)
-            lines = lines.parts(*halves)
+            lines = lines.only(~is_done).parts(*halves)
+            if not len(lines.patch):
+                break
         self._integrate(lines, [axis], is_resolved=False)
 
     def _sift(self, boxes: _Boxes, axes: list[int]) -> tuple[_Boxes, Mask, Mask, Mask]:
