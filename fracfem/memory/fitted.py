@@ -40,16 +40,17 @@ class FittedModes:
             self._use(prony.fit(kernel, *self._times, allowed))
 
     def _use(self, series: PronySeries) -> None:
-        self.series, self._count = series, int((series.rates.imag == 0).sum())
-        self._decays = np.zeros((self._count, self._size))
-        self._waves = np.zeros((len(series.rates) - self._count, self._size), complex)
+        """Start the modes of this series at zero. The real ones are kept in real arithmetic."""
+        self.series, self._real_count = series, int((series.rates.imag == 0).sum())
+        self._real_modes = np.zeros((self._real_count, self._size))
+        self._complex_modes = np.zeros((len(series.rates) - self._real_count, self._size), complex)
 
     def past(self, decay: Complex) -> Array:
         """Re Σ amplitude·decay·z, over the last axis of `decay`."""
         factors = decay * self.series.amplitudes
-        total = np.ascontiguousarray(factors[..., : self._count].real) @ self._decays
-        if len(self._waves):
-            total += (factors[..., self._count :] @ self._waves).real
+        total = np.ascontiguousarray(factors[..., : self._real_count].real) @ self._real_modes
+        if len(self._complex_modes):
+            total += (factors[..., self._real_count :] @ self._complex_modes).real
         return total
 
     def weights(self, gains: Complex) -> Array:
@@ -58,23 +59,25 @@ class FittedModes:
 
     def advance(self, decay: Complex, gains: Complex, inputs: Array) -> None:
         """z = decay·z + Σ gain·input, with a row of `gains` for each of the `inputs`."""
-        count = self._count
-        advance(self._decays, decay[:count].real, gains[:, :count].real.T.copy(), inputs)
-        if len(self._waves):
-            advance(self._waves, decay[count:], gains[:, count:].T.copy(), inputs)
+        count = self._real_count
+        advance(self._real_modes, decay[:count].real, gains[:, :count].real.T.copy(), inputs)
+        if len(self._complex_modes):
+            advance(self._complex_modes, decay[count:], gains[:, count:].T.copy(), inputs)
 
     def save(self, state: Snapshot) -> None:
         series = self.series
         state.numbers["rates"] = series.rates.view(float).tolist()
         state.numbers["amplitudes"] = series.amplitudes.view(float).tolist()
         state.numbers["instant"] = series.instant
-        if self._count:
-            state.arrays["decays"] = self._decays
-        if len(self._waves):
-            state.arrays["waves"] = np.concatenate([self._waves.real, self._waves.imag])
+        if self._real_count:
+            state.arrays["decays"] = self._real_modes
+        if len(self._complex_modes):
+            state.arrays["waves"] = np.concatenate(
+                [self._complex_modes.real, self._complex_modes.imag]
+            )
 
     def load(self, state: Snapshot) -> None:
-        """The saved modes belong to the saved series, so that must serve up to the new end."""
+        """The saved modes belong to the saved series, which must be accurate up to the new end."""
         rates, amplitudes = (
             np.array(state.numbers[name], float).view(complex) for name in ("rates", "amplitudes")
         )
@@ -86,10 +89,10 @@ class FittedModes:
                 f"where it is off by {error:.0e}: start a new run with that end"
             )
         self._use(replace(series, error=error))
-        if self._count:
-            self._decays[:] = state.arrays["decays"]
-        if len(self._waves):
-            self._waves.real, self._waves.imag = np.split(state.arrays["waves"], 2)
+        if self._real_count:
+            self._real_modes[:] = state.arrays["decays"]
+        if len(self._complex_modes):
+            self._complex_modes.real, self._complex_modes.imag = np.split(state.arrays["waves"], 2)
 
 
 class FittedStages:

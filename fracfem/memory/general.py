@@ -55,16 +55,16 @@ class Samples(NamedTuple):
 class GeneralKernel:
     """K = function(lag), for arrays of lags. It behaves like lag^(-order) at 0.
 
-    `agree` gives every rank the first one's value, so that all use the same fit.
+    `broadcast` gives every rank the first one's value, so that all use the same fit.
     """
 
     def __init__(
         self,
         function: KernelFunction,
         name: str = "the kernel",
-        agree: Callable[[object], object] = lambda value: value,
+        broadcast: Callable[[object], object] = lambda value: value,
     ) -> None:
-        self._function, self.name, self.agree = function, name, agree
+        self._function, self.name, self.broadcast = function, name, broadcast
         self._probed = self(_PROBES)
         self.order = self._order_between(*_TINY)
         if self.order > _STEEPEST:
@@ -99,6 +99,7 @@ class GeneralKernel:
             return math.nan
 
     def require_unchanged(self) -> None:
+        """Refuse a function whose values have changed, as a closure's do in a loop."""
         if not np.array_equal(self(_PROBES), self._probed, equal_nan=True):
             raise InputError(
                 f"{self.name} has changed since it was given. In a loop, bind its parameters, "
@@ -106,6 +107,7 @@ class GeneralKernel:
             )
 
     def _order_between(self, short: float, long: float) -> float:
+        """The exponent a for which K falls like lag^(-a) between two lags, and at least 0."""
         near, far = np.abs(self([short, long]))
         if np.isinf(near):
             return math.inf

@@ -61,6 +61,7 @@ class History:
         self.error = self._check()
 
     def next_terms(self) -> list[OperatorTerm]:
+        """(w, h) for each kernel."""
         n = self._count + 1
         if n not in self._block:
             self._begin_block()
@@ -97,7 +98,7 @@ class History:
             self._sums.append(self._block_sums(kernel_at(kernel, 0), n) if is_fixed else None)
 
     def _block_sums(self, kernel: Kernel, n: Indices) -> tuple[Array, Array]:
-        """For the coming levels n: the weights of their own increments, and the past's sums."""
+        """For the coming levels n: the weights of the coming increments, and the history sums."""
         weights = self._rule.weights(kernel, n, np.arange(self._absorbed + 1, n[-1] + 1))
         past = weighted_sum(weights[:, : self._stored], self._increments[: self._stored])
         if self._absorbed:

@@ -33,9 +33,9 @@ def gauss(density: Density, low: float, high: float) -> tuple[Array, Array]:
 
     No panel straddles order 1, where the Caputo derivative jumps.
     """
-    edges = [low, 1.0, high] if low < 1 < high else [low, high]
-    size = np.abs(_moments(*_panels(density, low, high, _FIRST_PANELS), absolute=True))
-    pending = [(a, b, 0) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+    nodes, weights = _panels(density, low, high, _FIRST_PANELS)
+    size = _moments(nodes, np.abs(weights))
+    pending = [(low, 1.0, 0), (1.0, high, 0)] if low < 1 < high else [(low, high, 0)]
     done = []
     while pending:
         a, b, depth = pending.pop()
@@ -60,8 +60,8 @@ def _panels(density: Density, low: float, high: float, count: int) -> tuple[Arra
     return nodes, np.tile(_WEIGHTS, count) * width / 2 * _values(density, nodes)
 
 
-def _moments(nodes: Array, weights: Array, absolute: bool = False) -> Array:
-    return np.exp(np.outer(_SLOPES, nodes)) @ (np.abs(weights) if absolute else weights)
+def _moments(nodes: Array, weights: Array) -> Array:
+    return np.exp(np.outer(_SLOPES, nodes)) @ weights
 
 
 def _values(density: Density, nodes: Array) -> Array:

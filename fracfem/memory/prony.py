@@ -62,7 +62,7 @@ _fits: dict[tuple[bytes, float, float], PronySeries] = {}
 
 
 def fit(kernel: GeneralKernel, first: float, end: float, allowed: float) -> PronySeries:
-    """A series for times from `first` to `end`, and beyond if it can be had. Collective.
+    """A series for times from `first` to `end`, and for longer ones if possible. Collective.
 
     Refuses a kernel that no series matches to the `allowed` error.
     """
@@ -73,7 +73,7 @@ def fit(kernel: GeneralKernel, first: float, end: float, allowed: float) -> Pron
         if len(_fits) == _CACHED:
             del _fits[next(iter(_fits))]
         _fits[key] = _longest_fit(kernel, first, end)
-    series = kernel.agree(_fits[key])
+    series = kernel.broadcast(_fits[key])
     assert isinstance(series, PronySeries)
     if not series.error <= allowed:
         raise InputError(
@@ -125,6 +125,7 @@ def _longest_fit(kernel: GeneralKernel, first: float, end: float) -> PronySeries
 
 
 def _fit(kernel: GeneralKernel, first: float, horizon: float) -> PronySeries:
+    """The series for times from `first` to `horizon`. Its error is not yet measured."""
     samples = kernel.sampled(_TARGET * first, first, horizon)
     lags, weights, values = samples
     if not values.any():

@@ -1,6 +1,6 @@
 """The weights W(n, k) of (K * u')(t_n) ≈ Σ_{k ≤ n} W(n, k) · (u^k - u^(k-1)).
 
-Each rule also says how it looks when K is a sum of exponentials:
+For the fast memory, each rule also gives its weights for a K that is a sum of exponentials:
 W(n, k) = Σ_s amplitude(s) · shape(s) · gain(s, k) · exp(-s (t_n - t_k)).
 """
 

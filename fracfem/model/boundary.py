@@ -105,6 +105,7 @@ def facets_of(where: BoundaryPart, mesh: meshes.Mesh) -> NDArray[np.int32]:
 
 
 def _locate(condition: Dirichlet, space: Space, coordinates: str) -> NDArray[np.int32]:
+    """The owned dofs that a condition fixes. Collective."""
     facets = facets_of(condition.where, space.mesh)
     if condition.where is None:
         facets = off_axis(facets, space.mesh, coordinates)
@@ -129,6 +130,7 @@ def _locate(condition: Dirichlet, space: Space, coordinates: str) -> NDArray[np.
 
 
 def _cells_at(dofs: NDArray[np.int32], space: Space) -> NDArray[np.int32]:
+    """The cells that have any of these dofs."""
     marked = np.zeros(len(space.scratch.x.array), bool)
     marked[dofs] = True
     touches = np.flatnonzero(marked[space.cell_dofs.ravel()]) // space.cell_dofs.shape[1]

@@ -1,4 +1,4 @@
-"""Which components of the unknown each equation of a weak form holds."""
+"""Which components of the unknown appear in each equation of a weak form."""
 
 from functools import cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ type _Column = tuple[int, bool]
 
 
 class Coupling(NamedTuple):
-    """The equation tested by component `row` holds component `column`, or a gradient of it."""
+    """The equation tested by component `row` contains component `column`, or a gradient of it."""
 
     row: int
     column: int
@@ -22,11 +22,11 @@ class Coupling(NamedTuple):
 
 
 def couplings_of(form: ufl.Form) -> set[Coupling]:
-    """For a space of several components, which are counted through all its fields."""
+    """The couplings in a form. Components are numbered through all fields; a scalar u has none."""
 
     @cache
     def visit(e: Expr) -> tuple[frozenset[int], frozenset[_Column], frozenset[Coupling]]:
-        """The test functions in `e`, the unknowns, and those of them that meet in a term."""
+        """The components of v and of u in `e`, and the pairs of them that share a term."""
         rows, columns = frozenset[int](), frozenset[_Column]()
         if is_leaf(e):
             terminal, index, axes = leaf_parts(e)

@@ -70,7 +70,7 @@ def trace(data: Data, clock: Clock) -> Expr | Sampled:
 def resolve(
     data: Data, space: Space, field: int, clock: Clock, what: str, of_component: bool = False
 ) -> Expr | Sampled:
-    """Trace the data, and check that they have the field's mesh, and its or a component's shape."""
+    """Like `trace`, but check the mesh and the shape: the field's, or a scalar `of_component`."""
     value = trace(data, clock)
     _refuse_function_of_time(data, value, what)
     if not isinstance(value, Expr):
@@ -122,7 +122,7 @@ def _complex(what: str) -> InputError:
 
 
 def _refuse_function_of_time(data: Data, value: Expr | Sampled, what: str) -> None:
-    """A function of one argument receives the points, even if that argument is named t."""
+    """Refuse `lambda t: ...`, whose one argument would receive the points and not the time."""
     if isinstance(data, Expr) or not callable(data) or _arguments(data) not in (["t"], ["time"]):
         return
     if isinstance(value, Expr):
@@ -137,7 +137,7 @@ def _refuse_function_of_time(data: Data, value: Expr | Sampled, what: str) -> No
 
 
 class _NotUflError(InputError):
-    pass
+    """A value cannot be made a UFL expression."""
 
 
 def _as_expression(value: object) -> Expr:
@@ -155,7 +155,7 @@ def _as_expression(value: object) -> Expr:
 
 
 def _arguments(function: Callable[..., ArrayLike]) -> list[str]:
-    """The names of the positional arguments that need a value, and t if it has a default."""
+    """The names of the first two arguments; the second only if it is required, or named t."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -215,7 +215,7 @@ class Interpolant:
         return values
 
     def _fill_periodic(self, values: Array, time: float) -> None:
-        """If the data differ on two joined sides, DOLFINx's choice would depend on the ranks."""
+        """Take the values on the lower of two joined sides; DOLFINx's choice depends on ranks."""
         space = self._space
         if isinstance(self._value, Expr):
             self._clock.set(time)
@@ -232,6 +232,7 @@ class Interpolant:
             values[dofs] = own
 
     def _projected(self, x: Array) -> Array:
+        """Values at the points of a Raviart-Thomas element that give it accurate moments."""
         mesh = self._space.mesh
         all_cells = np.arange(len(self._space.cell_dofs), dtype=np.int32)
         values = self._expression.eval(mesh, all_cells if self._cells is None else self._cells)

@@ -36,12 +36,8 @@ class Measure(TimeNumber):
     ) -> None:
         if not isinstance(operand, Expr | int | float) or ufl.as_ufl(operand).ufl_shape:
             raise InputError(f"{kind} takes a scalar UFL expression; of a vector, take a component")
-        self.kind, self.operand, self.where, self.point = (
-            kind,
-            stabilised(ufl.as_ufl(operand)),
-            where,
-            point,
-        )
+        self.kind, self.where, self.point = kind, where, point
+        self.operand = stabilised(ufl.as_ufl(operand))
         domains = list(extract_domains(self.operand))
         if isinstance(where, ufl.Measure) and where.ufl_domain() is not None:
             domains.append(where.ufl_domain())
@@ -59,7 +55,7 @@ class OperatorOfMeasures(TimeNumber):
 
 
 def is_formula_of_measures(f: object) -> bool:
-    """Whether f is one number that a measure enters."""
+    """Whether f is a scalar that contains a measure, and does not vary in space."""
     if not isinstance(f, Expr) or f.ufl_shape or depends(f) & ~SCALAR:
         return False
     return any(isinstance(node, Measure | OperatorOfMeasures) for node in nodes(f))

@@ -29,7 +29,7 @@ from fracfem.model.unknown import find_unknown
 from fracfem.schemes.stage import TimeOperator
 
 # Each interval adds a kernel, so more of them would only exhaust the memory.
-MAX_INTERVALS = 100_000
+_MOST_INTERVALS = 100_000
 
 
 def dt(u: Expr) -> Expr:
@@ -45,8 +45,7 @@ def caputo(u: Expr, order: float | Expr) -> Expr:
     if isinstance(order, Expr) and depends(order) & (Depends.SPACE | Depends.TIME):
         unknown = find_unknown(u, "caputo")
         return unknown.apply(u, order, unknown.variable_order(order))
-    _fix(u, order)
-    a = _order("caputo", order, 0, 2)
+    a = _fixed_order(u, "caputo", order, 2)
     if a == 1:
         return dt(u)
     name = f"caputo(u, {a:g})"
@@ -57,8 +56,7 @@ def caputo(u: Expr, order: float | Expr) -> Expr:
 
 def riemann_liouville(u: Expr, order: float) -> Expr:
     """The Riemann-Liouville derivative, of an order from 0 to 1."""
-    _fix(u, order)
-    a = _order("riemann_liouville", order, 0, 1)
+    a = _fixed_order(u, "riemann_liouville", order)
     if a == 1:
         return dt(u)
     kernel = Kernel.power(a)
@@ -68,8 +66,7 @@ def riemann_liouville(u: Expr, order: float) -> Expr:
 
 def fractional_integral(u: Expr, order: float) -> Expr:
     """The Riemann-Liouville integral, of an order above 0 and up to 1."""
-    _fix(u, order)
-    a = _order("fractional_integral", order, 0, 1)
+    a = _fixed_order(u, "fractional_integral", order)
     if a == 0:
         raise InputError("the order of fractional_integral must be above 0; for order 0 write u")
     kernel = Kernel.power(-a)
@@ -79,8 +76,7 @@ def fractional_integral(u: Expr, order: float) -> Expr:
 
 def tempered(u: Expr, order: float, rate: float) -> Expr:
     """The Caputo derivative of an order from 0 to 1, with its kernel times exp(-rate·t)."""
-    _fix(u, order, rate)
-    a, decay = _order("tempered", order, 0, 1), _number("the rate of tempered", rate)
+    a, decay = _fixed_order(u, "tempered", order), _fixed_number(u, "the rate of tempered", rate)
     if decay < 0:
         raise InputError(f"the rate of tempered must not be negative, and is {decay:g}")
     if a == 1 or decay == 0:
@@ -100,20 +96,19 @@ def distributed(
 
     The integral is exact to rounding, or the trapezoid rule on some `intervals`.
     """
-    _fix(u, weight, low, high)
-    low, high = (_order("distributed", bound, 0, 2) for bound in (low, high))
+    low, high = (_fixed_order(u, "distributed", bound, 2) for bound in (low, high))
     if low >= high:
         raise InputError(f"distributed needs low < high, and has {low:g} and {high:g}")
     if callable(weight) and not isinstance(weight, Expr):
         density = weight
     else:
-        density = np.polynomial.Polynomial([_number("the weight of distributed", weight)])
+        density = np.polynomial.Polynomial([_fixed_number(u, "the weight of distributed", weight)])
     if intervals is None:
         nodes, weights = orders.gauss(density, low, high)
-    elif isinstance(intervals, Integral) and 1 <= intervals <= MAX_INTERVALS:
+    elif isinstance(intervals, Integral) and 1 <= intervals <= _MOST_INTERVALS:
         nodes, weights = orders.trapezoid(density, low, high, intervals)
     else:
-        raise InputError(f"distributed takes 1 to {MAX_INTERVALS} intervals, not {intervals!r}")
+        raise InputError(f"distributed takes 1 to {_MOST_INTERVALS} intervals, not {intervals!r}")
     if not weights.any():
         raise InputError(f"the weight of distributed is zero from {low:g} to {high:g}")
     below, above = (
@@ -138,12 +133,12 @@ def convolution(u: Expr, kernel: KernelFunction) -> Expr:
 
 def caputo_fabrizio(u: Expr, order: float) -> Expr:
     """The convolution with exp(-a·lag/(1 - a))/(1 - a), for an order a from 0 to 1."""
-    return _shorthand(u, "caputo_fabrizio", order, caputo_fabrizio_kernel)
+    return _named_kernel(u, "caputo_fabrizio", order, caputo_fabrizio_kernel)
 
 
 def atangana_baleanu(u: Expr, order: float) -> Expr:
     """The convolution with E_a(-a·lag^a/(1 - a))/(1 - a), for an order a from 0 to 1."""
-    return _shorthand(u, "atangana_baleanu", order, atangana_baleanu_kernel)
+    return _named_kernel(u, "atangana_baleanu", order, atangana_baleanu_kernel)
 
 
 def increment(u: Expr) -> Expr:
@@ -152,7 +147,7 @@ def increment(u: Expr) -> Expr:
 
 
 def step_weight(z: Expr) -> Expr:
-    """The factor of the increment in z during the current step; z is u or an operator of u."""
+    """The weight w in z = w·increment + h for the current step; z is u or an operator of u."""
     return find_unknown(z, "step_weight", nested=True).weight_of(z)
 
 
@@ -164,9 +159,10 @@ def _apply(u: Expr, key: Hashable, operator: TimeOperator) -> Expr:
     return find_unknown(u, operator.name).apply(u, key, operator)
 
 
-def _shorthand(u: Expr, name: str, order: float, kernel: Callable[[float], KernelFunction]) -> Expr:
-    _fix(u, order)
-    a = _order(name, order, 0, 1)
+def _named_kernel(
+    u: Expr, name: str, order: float, kernel: Callable[[float], KernelFunction]
+) -> Expr:
+    a = _fixed_order(u, name, order)
     return dt(u) if a == 1 else _convolve(u, (name, a), f"{name}(u, {a:g})", kernel(a))
 
 
@@ -178,22 +174,18 @@ def _convolve(u: Expr, key: Hashable, name: str, function: KernelFunction) -> Ex
     return _apply(u, key, TimeOperator(name, general=kernel))
 
 
-def _fix(u: Expr, *arguments: object) -> None:
-    """Note the constants that an operator reads only once, so that a change of one is refused."""
-    symbols = [a for a in arguments if isinstance(a, Expr)]
-    if symbols and not isinstance(u, Zero) and not is_formula_of_measures(u):
-        find_unknown(u, "a time operator", nested=True).fixed_inputs += symbols
-
-
-def _order(name: str, order: object, low: float, high: float) -> float:
-    value = _number(f"the order of {name}", order)
-    if not low <= value <= high:
-        raise InputError(f"the order of {name} must lie between {low} and {high}, and is {value}")
+def _fixed_order(u: Expr, name: str, order: float | Expr, highest: int = 1) -> float:
+    value = _fixed_number(u, f"the order of {name}", order)
+    if not 0 <= value <= highest:
+        raise InputError(f"the order of {name} must lie between 0 and {highest}, and is {value}")
     return value
 
 
-def _number(what: str, value: object) -> float:
+def _fixed_number(u: Expr, what: str, value: object) -> float:
+    """The value of a parameter. It is read only once, so a later change of it will be refused."""
     if isinstance(value, Expr) and not value.ufl_shape and depends(value) <= Depends.CONSTANT:
+        if not isinstance(u, Zero) and not is_formula_of_measures(u):
+            find_unknown(u, "a time operator", nested=True).fixed_inputs.append(value)
         value = evaluator([value])()[0]
     if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a fixed, finite number; only caputo's order may vary")

@@ -9,16 +9,17 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
+from ufl.core.expr import Expr
 
 from fracfem.base.errors import InputError
 from fracfem.base.parallel import Array
 from fracfem.model.coordinates import Coordinates, check_coordinates, volume_factor
+from fracfem.model.spaces.space import ElementLike
 
 # A number, a UFL expression or fem.Function, or a function of (x) or (x, t) in UFL or NumPy.
-type Data = float | ufl.core.expr.Expr | Callable[..., ufl.core.expr.Expr | ArrayLike]
+type Data = float | Expr | Callable[..., Expr | ArrayLike]
 # A marker of coordinates, an array of facets, or None for the whole boundary.
 type BoundaryPart = Callable[[Array], NDArray[np.bool_]] | NDArray[np.int32] | Sequence[int] | None
-type Element = ufl.AbstractFiniteElement | fem.FunctionSpace | tuple[str, int] | tuple[object, ...]
 type Residual = Callable[[fem.Function, ufl.Argument, fem.Constant], ufl.Form]
 
 
@@ -52,7 +53,7 @@ class Problem:
     """
 
     mesh: Mesh
-    element: Element
+    element: ElementLike
     residual: Residual
     _: KW_ONLY
     initial: Data | Sequence[Data] = 0.0
@@ -66,7 +67,7 @@ class Problem:
     coordinates: Coordinates = "cartesian"
 
     @property
-    def volume_factor(self) -> ufl.core.expr.Expr:
+    def volume_factor(self) -> Expr:
         """1, 2πr or 4πr²: the factor by which dx and ds become the physical volume and area."""
         return volume_factor(self.mesh, self.coordinates)
 

@@ -40,7 +40,7 @@ _LINEAR_BELOW = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class StorageTerm:
-    """factor(t)·operator[content]. A stage makes it weight·content plus a vector from the past."""
+    """factor(t)·operator[content]. In a stage it is weight·content plus a history vector."""
 
     factor: Expr
     operator: TimeOperator
@@ -105,7 +105,7 @@ def _signed_power(base: Expr, exponent: Expr, plain: Expr) -> Expr:
 
 
 def _stored_in(factors: Factors) -> StoredValue | None:
-    """The stored value that a product is linear in, if it holds one."""
+    """The `StoredValue` in a product, if there is one. The product must be linear in it."""
     found = [node for node in nodes(factors.state) if isinstance(node, StoredValue)]
     if not found:
         return None

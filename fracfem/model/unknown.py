@@ -60,7 +60,7 @@ class Unknown(StateFunction):
         self.step_weights: dict[int, TimeNumber] = {}
 
     def apply(self, operand: Expr, key: Hashable, operator: TimeOperator) -> Expr:
-        """The operator of an expression linear in u is that expression of the operator of u."""
+        """The operator of an operand. In a linear one, u is replaced by its placeholder."""
         placeholder = self.placeholder(key, operator)
         if operand is self:
             return placeholder
@@ -98,6 +98,7 @@ class Unknown(StateFunction):
         return self.placeholders[key]
 
     def weight_of(self, slot: StateFunction) -> TimeNumber:
+        """The constant that each stage sets to the weight of u, or of one of its operators."""
         return self.step_weights.setdefault(
             slot.count(), TimeNumber(self.space.mesh, np.float64(1))
         )
@@ -191,6 +192,8 @@ def _dof_values(order: Expr, space: Space, clock: Clock) -> Callable[[float], Ar
     interpolants = [Interpolant(spread[field], space, field, clock) for field in fields]
 
     def values(time: float) -> Array:
-        return [interpolant(time) for interpolant in interpolants][-1].copy()
+        for interpolant in interpolants:  # each fills its own field of one array
+            orders = interpolant(time)
+        return orders.copy()
 
     return values

@@ -1,5 +1,6 @@
 """Builds the user's residual on a space, and checks it."""
 
+from bisect import bisect_right
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,6 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.core.expr import Expr
 
 from fracfem.base.errors import InputError
 from fracfem.model.coordinates import with_radial_divergence
@@ -20,7 +20,7 @@ from fracfem.model.quadrature.rough import Quadrature
 from fracfem.model.spaces.space import Space
 from fracfem.model.storage import extract_storage
 from fracfem.model.symbolic.domains import with_own_tags
-from fracfem.model.symbolic.expressions import leaf_parts, nodes, scalar_of
+from fracfem.model.symbolic.expressions import leaf_parts, leaves, nodes, scalar_of
 from fracfem.model.symbolic.nodes import stabilised
 from fracfem.model.symbolic.symbols import Clock, StateFunction, held_values
 from fracfem.model.unknown import Placeholder, Unknown
@@ -31,13 +31,14 @@ class WeakForm:
     """The residual as a UFL `form`. Its `slots` are u, then each time operator's placeholder.
 
     `stated` is the form as the user wrote it. `form` has the volume factor of the coordinates too,
-    and the `quadrature`. It is the sum of the `storage` terms, made discrete, and of the `others`.
+    and the rules of the `quadrature`. It is the sum of the `storage` terms, which are the time
+    operators of nonlinear operands, and of all the `others`.
     """
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space, self.t = problem, space, Clock(space.mesh)
         self.u, self.v = Unknown(space, self.t), ufl.TestFunction(space.V)
-        self.stated, self.volume_factor = self._state(problem), problem.volume_factor
+        self.stated, self.volume_factor = self._checked_residual(problem), problem.volume_factor
         physical = ufl.Form(
             [i.reconstruct(problem.volume_factor * i.integrand()) for i in self.stated.integrals()]
         )
@@ -57,7 +58,7 @@ class WeakForm:
             if (values := held_values(node)) is not None
         ]
 
-    def _state(self, problem: Problem) -> ufl.Form:
+    def _checked_residual(self, problem: Problem) -> ufl.Form:
         mesh = self.space.mesh
         try:
             with symbols_only("the residual"):
@@ -86,7 +87,7 @@ class WeakForm:
         return form
 
     def require_unchanged(self) -> None:
-        """Refuse a change of what the memory of the run was built for. Collective."""
+        """Refuse a change of an operator's order, rate or coefficient. Collective."""
         changed = not all(np.array_equal(*pair, equal_nan=True) for pair in self._fixed)
         if self._fixed and self.space.comm.allreduce(changed):
             raise InputError(
@@ -99,19 +100,20 @@ class WeakForm:
         """The time operators that act on each field."""
         if not self.space.is_mixed:
             return [self.operators]
-        sizes = [ufl.product(part.ufl_shape) for part in ufl.split(self.v)]
-        field_of = [field for field, size in enumerate(sizes) for _ in range(size)]
-        found: list[dict[TimeOperator, None]] = [{} for _ in sizes]
+        found: list[dict[TimeOperator, None]] = [{} for _ in self.space.names]
         sources: list[tuple[ufl.Form, TimeOperator | None]] = [(self.others, None)]
-        for form, around in sources + [(term.content, term.operator) for term in self.storage]:
-            for node in (n for i in form.integrals() for n in nodes(scalar_of(i.integrand()))):
-                if isinstance(node, ufl.classes.Indexed):
-                    terminal, component, _ = leaf_parts(node)
-                    if isinstance(terminal, Placeholder):
-                        found[field_of[component[0]]][terminal.operator] = None
-                    elif terminal is self.u and around:
-                        found[field_of[component[0]]][around] = None
+        for form, outer in sources + [(term.content, term.operator) for term in self.storage]:
+            for leaf in (n for i in form.integrals() for n in leaves(scalar_of(i.integrand()))):
+                terminal, component, _ = leaf_parts(leaf)
+                if isinstance(terminal, Placeholder):
+                    found[self.field_of(component)][terminal.operator] = None
+                elif terminal is self.u and outer:
+                    found[self.field_of(component)][outer] = None
         return [list(operators) for operators in found]
+
+    def field_of(self, component: tuple[int, ...]) -> int:
+        """The field that a component of u or v belongs to."""
+        return bisect_right(self.first_components, component[0]) - 1 if self.space.is_mixed else 0
 
     @cached_property
     def first_components(self) -> list[int]:
@@ -124,7 +126,10 @@ class WeakForm:
         return couplings_of(self.form)
 
     def holds(self, row: int, column: int, gradient: bool | None = None) -> bool:
-        """Whether the equations of one field hold another: in any way, by its gradient, or not."""
+        """Whether the field `column` appears in the equations of the field `row`.
+
+        With `gradient` true only its gradient counts, and with false only its value.
+        """
         rows, columns = (range(*self.first_components[f : f + 2]) for f in (row, column))
         return any(
             c.row in rows and c.column in columns and gradient in (None, c.is_gradient)
@@ -133,7 +138,7 @@ class WeakForm:
 
     @cached_property
     def unanchored(self) -> list[int]:
-        """The scalar fields of a system whose own equations do not hold their value."""
+        """The scalar fields of a system whose own equations contain at most their gradient."""
         return [
             field
             for field, element in enumerate(self.space.elements if self.space.is_mixed else ())
@@ -176,15 +181,13 @@ class WeakForm:
         if constraints:
             halfway = self._rows(self.others, [f for f in fields if f not in constraints])
             at_end.append(self._rows(self.others, constraints))
-        if halfway.empty():  # the first form sets the place of the second
+        if halfway.empty():  # callers need a first form, even if it is zero
             halfway = fem.Constant(self.space.mesh, np.float64(0)) * self.form
         return halfway, sum(at_end[1:], at_end[0]) if at_end else None
 
     def _rows(self, form: ufl.Form, fields: list[int]) -> ufl.Form:
-        entries: list[Expr] = []
-        for field, part in enumerate(ufl.split(self.v)):
-            for _ in range(ufl.product(part.ufl_shape)):
-                entries.append(self.v[len(entries)] if field in fields else ufl.zero())
+        """The equations of some fields: the form with all other test functions at zero."""
+        entries = [v if self.field_of((k,)) in fields else 0 for k, v in enumerate(self.v)]
         rows = expand_derivatives(ufl.replace(form, {self.v: ufl.as_vector(entries)}))
         scalars = [i.reconstruct(scalar_of(i.integrand())) for i in rows.integrals()]
         return ufl.Form([i for i in scalars if not isinstance(i.integrand(), ufl.classes.Zero)])

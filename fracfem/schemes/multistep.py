@@ -49,7 +49,9 @@ class Multistep:
 
 
 @dataclass
-class _Position:
+class _CurrentStep:
+    """The step from level n, shared by the stepper and its difference quotients."""
+
     n: int = 0
     start: float = 0.0
     stop: float = 0.0
@@ -58,14 +60,14 @@ class _Position:
 class _Difference:
     """The scheme's difference quotient of one series."""
 
-    def __init__(self, scheme: Multistep, position: _Position) -> None:
-        self._difference, self._position = scheme.difference, position
+    def __init__(self, scheme: Multistep, current: _CurrentStep) -> None:
+        self._difference, self._current = scheme.difference, current
         self._change: Value = 0.0
         self._last: Value = 0.0
 
     def term(self) -> tuple[float, Value]:
-        new, old = self._difference(self._position.n + 1)
-        step = self._position.stop - self._position.start
+        new, old = self._difference(self._current.n + 1)
+        step = self._current.stop - self._current.start
         return new / step, old / step * self._last if old else 0.0
 
     def record(self, change: Value) -> None:
@@ -116,10 +118,10 @@ class MultistepStepper:
         self._kernels, self._above = kernels_of(operators)
         cheaper = self.rows(fast=True) * _FAST_ROW_COST < self.rows(fast=False)
         self.fast = settings.memory == "fast" or (settings.memory == "auto" and cheaper)
-        self._position = position = _Position()
-        self._slope = _Difference(scheme, position)
+        self._current = current = _CurrentStep()
+        self._slope = _Difference(scheme, current)
         self._composition = Composition(
-            operators, start, lambda _: _Difference(scheme, position), scheme.centred
+            operators, start, lambda _: _Difference(scheme, current), scheme.centred
         )
         self.starts_implicitly = False
         self._guess = Extrapolation(len(start.value), norms)
@@ -132,23 +134,25 @@ class MultistepStepper:
         ]
 
     def rows(self, fast: bool) -> int:
+        """How many dof vectors the fast or the exact memory needs."""
         return rows_needed(self._rule, self._kernels, self._steps, fast)
 
     def allocate(self) -> None:
         """Make the history of u, and that of t where u'(0)·t must be taken off."""
         series = [(self._kernels, len(self._increment))]
-        series += [(self._above, 1)] * (self._start.moving and bool(self._above))
+        if self._start.moving and self._above:
+            series.append((self._above, 1))
         self._histories = [History(self._rule, *one, self._steps, self.fast) for one in series]
 
     def begin(self, start: float, stop: float, fresh: bool) -> None:
-        self._position.start, self._position.stop = start, stop
+        self._current.start, self._current.stop = start, stop
 
     def stage(self, index: int) -> Stage:
-        start, stop = self._position.start, self._position.stop
+        start, stop = self._current.start, self._current.stop
         jump = self._jump_within(start * (1 - _ON_LEVEL), stop * (1 - _ON_LEVEL))
         after_jump = None if jump is None else (stop - jump) / (stop - start)
         last = min(stop, self._jump_within(stop * (1 - _ON_LEVEL), stop) or stop)
-        is_first = not self._position.n
+        is_first = not self._current.n
         points: tuple[TimePoint, ...] = (TimePoint(1.0, last, 1.0),)
         centred = self._scheme.centred and jump is None
         centred &= not (is_first and self.starts_implicitly)
@@ -164,6 +168,7 @@ class MultistepStepper:
         return Stage(last, points, terms, self._guess.next())
 
     def _jump_within(self, start: float, stop: float) -> float | None:
+        """The first jump from `start` on and before `stop`."""
         index = bisect_left(self._jumps, start)
         return next((time for time in self._jumps[index : index + 1] if time < stop), None)
 
@@ -173,7 +178,7 @@ class MultistepStepper:
         self._composition.record(increment)
 
     def accept(self) -> None:
-        step = np.array([self._position.stop - self._position.start])
+        step = np.array([self._current.stop - self._current.start])
         for history, increment in zip(self._histories, (self._increment, step), strict=False):
             history.append(increment)
         for fitted in self._fitted:
@@ -181,7 +186,7 @@ class MultistepStepper:
         self._slope.accept()
         self._composition.accept()
         self._guess.append(self._increment)
-        self._position.n += 1
+        self._current.n += 1
 
     def report(self) -> Report:
         errors = [self._histories[0].error, *(f.modes.series.error for f in self._fitted)]
@@ -189,12 +194,12 @@ class MultistepStepper:
         return {"memory": "fast" if is_fast else "exact", "memory_error": max(errors)}
 
     def save(self, state: Snapshot) -> None:
-        state.numbers.update(n=self._position.n, fast=bool(self.fast))
+        state.numbers.update(n=self._current.n, fast=bool(self.fast))
         for part, own in self._parts(state):
             part.save(own)
 
     def load(self, state: Snapshot) -> None:
-        self._position.n, self.fast = state.numbers["n"], state.numbers["fast"]
+        self._current.n, self.fast = state.numbers["n"], state.numbers["fast"]
         self.allocate()
         for part, own in self._parts(state):
             part.load(own)

@@ -20,9 +20,9 @@ _MOST_DECADES = 140  # between the first step and the end, so that its square do
 class Settings:
     """The `time` keys of a problem file, with `memory`, `petsc_options` and `verify` of `method`.
 
-    `stops` are the times at which the answer is wanted; the `auto` scheme lands on them. It
-    aims at `tightening` times the tolerance, which is below 1 after a run that missed it. After one
-    in which a field died away and grew again, it `follows_decay`: no error is too small to count.
+    `stops` are the output times, on which the scheme auto lands. The error check sets the last two
+    fields when it solves again: `tightening` multiplies the tolerance, and `follows_decay` drops
+    the absolute tolerance, for a field that dies away and grows again.
     """
 
     end: float
@@ -45,10 +45,8 @@ class Settings:
         if self.verify not in ("auto", True, False):
             raise InputError(f'verify must be "auto", true or false, not {self.verify!r}')
         for name in ("end", "grading", "tolerance"):
-            if (
-                not isinstance(value := getattr(self, name), Real)
-                or not 0 < float(value) < math.inf
-            ):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise InputError(f"{name} must be a positive number, not {value!r}")
         if not TOLERANCES[0] <= self.tolerance <= TOLERANCES[1]:
             raise InputError(f"tolerance must lie between 1e-12 and 0.1, not {self.tolerance:g}")

@@ -21,9 +21,10 @@ type Report = dict[str, str | float]
 class TimeOperator:
     """first·u' + below * u' + d/dt (above * (u' - u'(0))) + start(t)·u(0)
 
-    `below` holds the orders up to 1, and `above` those beyond, each less one. `start` is
-    the kernel `below` itself for the Riemann-Liouville operators, and otherwise absent.
-    An operator with a `general` kernel is general * u', and has no other part.
+    A star is a convolution. The kernel `below` has the orders up to 1, and `above` the higher
+    ones, each less 1. `start` is `below` for the Riemann-Liouville operators, and otherwise None.
+    Two operators have no such parts: general * u' for a `general` kernel, and the change of u in a
+    step if `is_increment`.
     """
 
     name: str
@@ -45,17 +46,15 @@ class TimeOperator:
         return 1.0
 
     @property
-    def tempering(self) -> float:
-        return self.below.rate if isinstance(self.below, Kernel) else 0.0
-
-    @property
     def allows_jumps(self) -> bool:
         """Whether its kernel is bounded, so that it stays finite when u jumps."""
         return self.general is not None and self.general.is_bounded
 
     def fading_rate(self, end: float) -> float:
         """The rate at which its memory fades faster than a power, within a run to `end`."""
-        return self.tempering if self.general is None else self.general.fading_rate(end)
+        if self.general is not None:
+            return self.general.fading_rate(end)
+        return self.below.rate if isinstance(self.below, Kernel) else 0.0
 
     def weight_over(self, duration: float) -> float:
         """Estimate the weight w that a single step of this length would give the operator."""

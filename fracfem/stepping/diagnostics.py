@@ -20,7 +20,7 @@ _MOST_MISSED = 0.07  # of a narrow feature; a jump that crosses the cells loses 
 
 
 class Diagnostics:
-    """Each warning is given once a run. Collective."""
+    """Checks attempts and accepted steps, and gives each warning once a run. Collective."""
 
     def __init__(
         self, settings: Settings, levels: list[Level], two_grid: TwoGridSolver | None
@@ -30,7 +30,7 @@ class Diagnostics:
         self._fine = levels[0]
         self._previous = self._fine.increment
         self._changes: list[float] = []
-        self._said: list[str] = []
+        self._warned: list[str] = []
 
     def check_attempt(self, time: float) -> None:
         """Raise a StageError if the step to this time has not continued the solution."""
@@ -49,10 +49,11 @@ class Diagnostics:
         )
 
     def check_step(self, number: int, old_time: float, time: float, delta: Array) -> None:
+        """Check the accepted step of this number, whose last correction was `delta`."""
         settings = self._settings
         if number == 1:
             self._check_options()
-            self._check_leak()
+            self._check_conservation()
             self._check_narrow_data()
         if settings.steps and settings.grading == 1:
             self._check_start(number, time, settings.steps)
@@ -72,8 +73,8 @@ class Diagnostics:
         return self._two_grid.largest if self._two_grid else 0.0
 
     def _warn(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.append(topic)
+        if topic not in self._warned:
+            self._warned.append(topic)
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _check_options(self) -> None:
@@ -85,8 +86,8 @@ class Diagnostics:
         if unused := [k for k in options if k not in used and not (idle and k.startswith("snes_"))]:
             self._warn("options", f"PETSc did not use the option {', '.join(unused)}")
 
-    def _check_leak(self) -> None:
-        """With no fixed boundary, rounding in a stiffness matrix acts as a reaction of its own."""
+    def _check_conservation(self) -> None:
+        """With no Dirichlet dofs, rounding in the stiffness matrix acts as a spurious reaction."""
         system, space = self._fine.system, self._fine.space
         if space.is_mixed or space.comm.allreduce(len(system.boundary.dofs)):
             return
@@ -155,10 +156,10 @@ class Diagnostics:
 
     def save(self, state: Snapshot) -> None:
         state.numbers.update(
-            two_grid_error=self.two_grid_error, changes=list(self._changes), said=list(self._said)
+            two_grid_error=self.two_grid_error, changes=list(self._changes), said=list(self._warned)
         )
 
     def load(self, state: Snapshot) -> None:
         if self._two_grid:
             self._two_grid.largest = state.numbers["two_grid_error"]
-        self._changes, self._said = list(state.numbers["changes"]), list(state.numbers["said"])
+        self._changes, self._warned = list(state.numbers["changes"]), list(state.numbers["said"])

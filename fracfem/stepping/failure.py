@@ -18,12 +18,12 @@ from fracfem.stepping.level import Level
 _RECENT_STEPS = 200
 # A blow-up: the solution has grown by this factor within this last share of the time.
 _BLOW_UP_GROWTH, _BLOW_UP_SHARE = 3.0, 1e-4
-_OF_DATA = "is not finite"
+_OF_DATA = "is not finite"  # in each message that blames the data
 _OVERFLOW = 1e100  # squares of such values still fit in a float
 
 
 class StepError(SolveError):
-    """No step could be taken. Unless the data are at fault, a coarse mesh `may_be` the cause."""
+    """No step could be taken. `may_be_mesh` is false if the data are known to be the cause."""
 
     def __init__(self, message: str, may_be_mesh: bool = False) -> None:
         super().__init__(message)
@@ -31,7 +31,7 @@ class StepError(SolveError):
 
 
 class Diagnosis:
-    """Follows the size of the solution, so as to know a blow-up. Collective."""
+    """Explains a failed step. It records the solution's size, to detect a blow-up. Collective."""
 
     def __init__(self, settings: Settings, level: Level, is_two_grid: bool) -> None:
         self._settings, self._level, self._is_two_grid = settings, level, is_two_grid
@@ -49,9 +49,9 @@ class Diagnosis:
         return StepError(cause, may_be_mesh=_OF_DATA not in cause)
 
     def _cause(self, time: float, step: Step, symptom: str) -> str:
-        level, is_given = self._level, self._settings.scheme != "auto"
+        level, is_multistep = self._level, self._settings.scheme != "auto"
         failed = f"no step from t = {time:.6g} succeeds, however short: {symptom}"
-        if is_given:
+        if is_multistep:
             failed = f"the step from t = {time:.6g} to {step.time:.6g} failed: {symptom}"
         largest = self._largest(float(np.abs(level.value).max(initial=0)))
         if largest > _OVERFLOW:
@@ -71,7 +71,7 @@ class Diagnosis:
             )
         if advice := self._advice(time, step, "NaN" in symptom):
             return f"{failed}. {advice}"
-        if is_given:
+        if is_multistep:
             return (
                 f"{failed}. If the solution does not blow up there, use more steps, or the "
                 "scheme auto without steps"
@@ -84,6 +84,7 @@ class Diagnosis:
         return f"{failed}. The solution may cease to exist there, as where a coefficient vanishes"
 
     def _advice(self, time: float, step: Step, is_nan: bool) -> str:
+        """The likely cause in the data or in a nonlinear term; empty if none is found."""
         level, comm = self._level, self._level.space.comm
         with np.errstate(all="ignore"):
             if comm.allreduce(not np.isfinite(level.boundary.at(step.last)).all(), MPI.LOR):
@@ -118,7 +119,7 @@ class Diagnosis:
         return self._recent[-1][0] if self._recent else 0.0
 
     def _start_of_blow_up(self, time: float, largest: float) -> float | None:
-        """A recent time since which the solution has grown as only a blow-up does."""
+        """A recent time since which the solution has grown fast enough for a blow-up, if any."""
         share = _BLOW_UP_SHARE if self._settings.steps is None else 0.1
         lately = [(then, size) for then, size in self._recent if then >= time * (1 - share)]
         has_grown = len(lately) > 2 and largest > _BLOW_UP_GROWTH * self._largest(lately[0][1])
@@ -133,6 +134,7 @@ class Diagnosis:
         return self._level.space.comm.allreduce(value, MPI.MAX)
 
     def _functions_of_unknown(self) -> Iterator[Expr]:
+        """The operations in the form whose argument, or denominator, contains the unknown."""
         known: dict[Expr, Depends] = {}
         for node in nodes(self._level.weak.form):
             operand = node.ufl_operands[isinstance(node, C.Division)] if node.ufl_operands else node

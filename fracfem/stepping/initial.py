@@ -31,7 +31,7 @@ _LEAST_JUMP = 1e-4
 
 
 def starting_values(problem: Problem, space: Space, boundary: Boundary, needs_rate: bool) -> Start:
-    """Collective."""
+    """The dofs of u(0) and of u'(0). Collective."""
     value = _project(problem.initial, "the initial value", problem, space, boundary, True)
     rate = _project(problem.initial_rate, "the initial rate", problem, space, boundary, False)
     moving = bool(space.norms([rate])[0])
@@ -66,9 +66,10 @@ def _project(
     boundary: Boundary,
     is_value: bool,
 ) -> Array:
-    """On the Dirichlet boundary a projected value keeps the data's own values.
+    """The dofs of the initial value, or else of the rate, by the problem's `projection`.
 
-    Where the condition differs from them, u jumps in the first step, and the memory sees that.
+    On the Dirichlet boundary, the value keeps the data's own values. Where the condition differs
+    from them, u jumps in the first step, and that jump enters the history.
     """
     clock, values = Clock(space.mesh), np.zeros(space.owned)
     projected: dict[int, Expr] = {}
@@ -141,6 +142,7 @@ def _correction(
 
 
 def _solve(matrix: PETSc.Mat, right: Array, held: NDArray[np.int_], preconditioner: str) -> Array:
+    """Solve by conjugate gradients with the `held` dofs at zero, and destroy the matrix."""
     matrix.assemble()
     x, b = matrix.createVecs()
     matrix.getDiagonal(x)

@@ -28,20 +28,21 @@ __all__ = [
 ]
 
 
-def _system(*operands: Scalar) -> Apply:
+def _backend(*operands: Scalar) -> Apply:
+    """UFL if any operand is symbolic, and otherwise NumPy."""
     return apply_ufl if any(isinstance(operand, Expr) for operand in operands) else apply_numpy
 
 
 def _unary(name: str, *parameters: int) -> Callable[[Scalar], Scalar]:
     def function(a: Scalar) -> Scalar:
-        return _system(a)(name, *parameters, a)
+        return _backend(a)(name, *parameters, a)
 
     function.__name__ = function.__qualname__ = name
     return function
 
 
 def _computed(name: str, parameters: tuple[float, ...], a: Scalar) -> Scalar:
-    """A function that C lacks too, so that it can take only x and t."""
+    """A function that cannot be compiled. NumPy computes it, so it takes x and t but not u."""
     if not isinstance(a, Expr):
         return apply_numpy(name, *parameters, a)
     return Arguments([a], name).through(lambda value: apply_numpy(name, *parameters, value))
@@ -50,7 +51,7 @@ def _computed(name: str, parameters: tuple[float, ...], a: Scalar) -> Scalar:
 def _bessel(name: str) -> Callable[[float, Scalar], Scalar]:
     def function(order: float, a: Scalar) -> Scalar:
         if is_compiled_bessel(name, order):
-            return _system(a)(name, order, a)
+            return _backend(a)(name, order, a)
         return _computed(name, (order,), a)
 
     function.__name__ = function.__qualname__ = name
@@ -64,12 +65,12 @@ bessel_j, bessel_y, bessel_i, bessel_k = (_bessel(f"bessel_{kind}") for kind in 
 
 def heaviside(a: Scalar) -> Scalar:
     """0 below zero, 1 above it, and 1/2 at zero."""
-    return identities.heaviside(_system(a), a)
+    return identities.heaviside(_backend(a), a)
 
 
 def mod(a: Scalar, period: Scalar) -> Scalar:
     """The remainder of a/period, with the sign of `period`."""
-    return identities.mod(_system(a, period), a, period)
+    return identities.mod(_backend(a, period), a, period)
 
 
 def mittag_leffler(a: float, b_or_z: Scalar, z: Scalar = None) -> Scalar:

@@ -35,11 +35,7 @@ class Arguments:
         scalars = [plain_scalar(e) for e in expressions]
         found = dict.fromkeys(e for s in scalars for e in nodes(s) if e._ufl_is_terminal_)
         self._timed = [e for e in found if isinstance(e, Clock) or getattr(e, "function", None)]
-        others = (
-            e
-            for e in found
-            if not any(e is known for known in self._timed) and depends(e) & ~Depends.CONSTANT
-        )
+        others = (e for e in found.keys() - self._timed if depends(e) & ~Depends.CONSTANT)
         if not all(isinstance(e, C.SpatialCoordinate) for e in others):
             raise InputError(f"{function_name} takes x and t, and no unknown, measure or Function")
         self.in_space = any(depends(e) & Depends.SPACE for e in found)
@@ -64,7 +60,7 @@ class Arguments:
         return self._evaluate(*axes, *map(value, self._timed))
 
     def at_times(self, times: Array) -> Array:
-        """The first argument, if it does not vary in space."""
+        """The values of the first argument, which must not vary in space, at these times."""
         return self(None, times)[0]
 
     def check(self, refuse: Callable[..., None]) -> None:
@@ -76,12 +72,12 @@ class Arguments:
                 refuse(*self(mesh.geometry.x.T, time))
 
         if self.in_time:
-            self.clock.lead(at)
+            self.clock.on_change(at)
         else:
             at(0.0)
 
     def through(self, function: Callable[..., Array], jumps: bool = False, degree: int = 0) -> Expr:
-        """`function` of the arguments: a number that follows the time, or an interpolant."""
+        """`function` of the arguments in UFL: an interpolant, or a constant that follows t."""
         if not self.in_space:
             return of_time(self.clock, lambda time: function(*self(None, time)) + 0 * time)
         return of_space(

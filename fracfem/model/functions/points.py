@@ -20,9 +20,9 @@ from fracfem.model.spaces.locate import locate
 from fracfem.model.symbolic.symbols import DerivedField
 
 # In cell sizes. It moves the point off vertices and facets, so that any partition picks one cell.
-_NUDGE = 1e-6 * np.sqrt([2, 3, 5])
+_SHIFT = 1e-6 * np.sqrt([2, 3, 5])
 _OUTSIDE = 1e-2  # in cell sizes; nearer than this, a point is on a curved boundary
-_NEWTON_STEPS = 3  # from the nudged point back to the true one
+_NEWTON_STEPS = 3  # from the shifted point back to the true one
 
 
 class PointMass(DerivedField):
@@ -41,19 +41,19 @@ def point_mass(mesh: Mesh, point: Sequence[float], degree: int) -> PointMass:
     if distance > _OUTSIDE * size:
         where = ", ".join(f"{coordinate:g}" for coordinate in point)
         raise InputError(f"the point of delta, ({where}), lies outside the mesh")
-    found = locate(mesh, place + size * _NUDGE * (np.arange(3) < gdim))
+    found = locate(mesh, place + size * _SHIFT * (np.arange(3) < gdim))
     delta = PointMass(V := fem.functionspace(mesh, ("DG", degree)))
     delta.remake = lambda t: point_mass(t.mesh, point, degree)
     if comm.allreduce((found.distance[0], comm.rank), op=MPI.MINLOC)[1] == comm.rank:
         cell = found.cells[0]
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]] - place
-        values = _representer(mesh, V.element.basix_element, nodes, found.reference)
+        values = _dofs_of_delta(mesh, V.element.basix_element, nodes, found.reference)
         delta.x.array[V.dofmap.list[cell]] = values
     delta.x.scatter_forward()
     return delta
 
 
-def _representer(
+def _dofs_of_delta(
     mesh: Mesh, element: basix.finite_element.FiniteElement, nodes: Array, guess: Array
 ) -> Array:
     """The dofs of δ_h on the cell with these nodes, for the point at the origin."""

@@ -44,6 +44,7 @@ class Tabulated:
 
     @property
     def jumps(self) -> bool:
+        """Whether the function is discontinuous."""
         repeats = any((np.diff(axis) == 0).any() for axis in self.axes)
         ends = [np.take(self._grid, [0, -1], k) for k in range(self.arity)]
         at_ends = {
@@ -62,7 +63,7 @@ class Tabulated:
         return other
 
     def values(self, *arguments: ArrayLike) -> Array:
-        """The function, which holds its end values where a use would be refused."""
+        """The function's values. With `outside` = refuse, the end values hold beyond the table."""
         ends, scale = [], np.ones(())
         for k, (axis, given) in enumerate(zip(self.axes, arguments, strict=True)):
             a = np.asarray(given, dtype=float)
@@ -133,6 +134,7 @@ class Tabulated:
         return self._as_conditions(arguments[0])
 
     def _as_conditions(self, a: Expr) -> Expr:
+        """The piecewise linear function of one argument, as a binary tree of conditionals."""
         axis = np.unique(self.axes[0])
         low, span = float(axis[0]), float(axis[-1] - axis[0])
         if self.outside == "periodic":
@@ -164,7 +166,7 @@ class Tabulated:
             return self.values(*arguments)
         symbols = list(map(ufl.as_ufl, arguments))
         if any(depends(a) & Depends.STATE for a in symbols):
-            return self.in_form(symbols, ufl.zero, True)
+            return self.in_form(symbols, ufl.zero, of_unknown=True)
         given = Arguments(symbols, self.name)
         given.check(self.refuse_outside)
         for k, symbol in enumerate(symbols):

@@ -33,7 +33,8 @@ _EVERYWHERE_DEFINED = (C.Sum, C.Product, C.Sin, C.Cos, C.Exp, C.Abs, C.MinValue,
 
 
 class Factoring:
-    """`is_rough` judges an expression of x and constants. It is asked in a fixed order."""
+    """`is_rough` judges an expression of x and constants. It may be collective, since all ranks
+    call it in the same order."""
 
     def __init__(self, is_rough: Callable[[Expr], bool]) -> None:
         self._is_rough, self._depends = cache(is_rough), dict[Expr, Depends]()
@@ -44,7 +45,7 @@ class Factoring:
     def has_rough_data(self, e: Expr) -> bool:
         if not depends(e, self._depends) & Depends.SPACE or self._is_polynomial(e):
             return False
-        if self._is_whole(e):
+        if self._is_single_factor(e):
             if isinstance(e, C.Condition) and depends(e, self._depends) & Depends.CONSTANT:
                 return True  # the user may move the jump into a cell later
             return self._is_rough(ufl.conditional(e, 1, 0) if isinstance(e, C.Condition) else e)
@@ -53,15 +54,16 @@ class Factoring:
         return any(map(self.has_rough_data, e.ufl_operands))
 
     def terms(self, e: Expr) -> Terms:
-        """Data that are an argument of a function of u or t stay in the other factor."""
+        """Pairs (data, other) whose products sum to `e`. Data within f(u) or f(t) stay in other."""
         if isinstance(e, C.Zero):
             return []
-        if self._is_whole(e):
+        if self._is_single_factor(e):
             return [(e, ONE) if depends(e, self._depends) & Depends.SPACE else (ONE, e)]
         found = self._expanded(e) if self.has_rough_data(e) else None
         return [(ONE, e)] if found is None else found
 
     def _expanded(self, e: Expr) -> Terms | None:
+        """The terms of a sum, product, quotient, conditional or power; else None."""
         a, b = e.ufl_operands[0], e.ufl_operands[-1]
         if isinstance(e, C.Sum):
             return self.terms(a) + self.terms(b)
@@ -71,27 +73,29 @@ class Factoring:
             inverse = self._reciprocal(e)
             return _product(self.terms(a), [(ONE, 1 / b) if inverse is ONE else (inverse, ONE)])
         if isinstance(e, C.Conditional):
-            return self._choice(a, self.terms(e.ufl_operands[1]), self.terms(b))
-        if not isinstance(e, C.Power) or not _is_whole_power(e, _HIGHEST_EXPANDED_POWER):
+            return self._conditional(a, self.terms(e.ufl_operands[1]), self.terms(b))
+        if not isinstance(e, C.Power) or not _is_integer_power(e, _HIGHEST_EXPANDED_POWER):
             return None
         terms: Terms | None = [(ONE, ONE)]
         for _ in range(int(b)):
             terms = terms and _product(terms, self.terms(a))
         return terms
 
-    def _choice(self, condition: Expr, true: Terms | None, false: Terms | None) -> Terms | None:
+    def _conditional(
+        self, condition: Expr, true: Terms | None, false: Terms | None
+    ) -> Terms | None:
         if true is None or false is None:
             return None
         is_rough, is_data = self.has_rough_data(condition), self._is_data(condition)
         if is_rough and not is_data and isinstance(condition, _LOGIC):
             first, last = condition.ufl_operands[0], condition.ufl_operands[-1]
             if isinstance(condition, C.NotCondition):
-                return self._choice(first, false, true)
+                return self._conditional(first, false, true)
             if self._is_data(last):  # the other part may be what keeps a branch defined
                 first, last = last, first
-            inner = self._choice(last, true, false)
+            inner = self._conditional(last, true, false)
             is_and = isinstance(condition, C.AndCondition)
-            return self._choice(first, *((inner, false) if is_and else (true, inner)))
+            return self._conditional(first, *((inner, false) if is_and else (true, inner)))
         branches = [(condition, term) for term in true] + [(ufl.Not(condition), t) for t in false]
         if not (is_rough and is_data):
             return [(data, ufl.conditional(chosen, other, 0)) for chosen, (data, other) in branches]
@@ -105,7 +109,7 @@ class Factoring:
         is_data = self._is_data(bottom) and depends(bottom, self._depends) & Depends.SPACE
         return bottom**-1 if is_data else ONE
 
-    def _is_whole(self, e: Expr) -> bool:
+    def _is_single_factor(self, e: Expr) -> bool:
         """Whether these are data to be kept in one piece. An amplitude that the user may change
         stays outside: it might be zero at first, and hide the roughness."""
         has_amplitude = isinstance(e, C.Sum | C.Product | C.Division | C.Conditional)
@@ -113,7 +117,7 @@ class Factoring:
         return self._is_data(e) and not (has_amplitude and has_constant)
 
     def _is_polynomial(self, e: Expr) -> bool:
-        """Of a low degree in x and in the functions, with any coefficients in t."""
+        """Whether it is a polynomial of low degree in x and u, with any coefficients in t."""
         if is_leaf(e) or not depends(e, self._depends) & ~SCALAR:
             return True
         return self._keeps_polynomials(e) and all(map(self._is_polynomial, e.ufl_operands))
@@ -130,7 +134,7 @@ class Factoring:
             scalar = e.ufl_operands[isinstance(e, C.Division)]
             return not depends(scalar, self._depends) & ~SCALAR
         if isinstance(e, C.Power):
-            return _is_whole_power(e, HIGHEST_SMOOTH_POWER)
+            return _is_integer_power(e, HIGHEST_SMOOTH_POWER)
         return isinstance(e, C.Sum | C.Product)
 
 
@@ -147,7 +151,7 @@ def is_formula(e: Expr, of_time: bool = False) -> bool:
     return True
 
 
-def _is_whole_power(power: Expr, highest: int) -> bool:
+def _is_integer_power(power: Expr, highest: int) -> bool:
     exponent = power.ufl_operands[1]
     return isinstance(exponent, C.RealValue) and float(exponent) in range(1, highest + 1)
 

@@ -103,14 +103,14 @@ class Enclosure:
             return self._comparison(name, _sum(a, b.negated()))
         if name in ("and", "or", "not"):
             low, high = (OPERATIONS[name](*(o[end] for o in operands)) for end in (0, 1))
-            return Bounds(low & high, low | high, low != high)
+            return Bounds(np.minimum(low, high), np.maximum(low, high), low != high)
         if name == "where":
-            return _choice(*operands)
+            return _conditional(*operands)
         if name in ("min", "max"):
             first = self._comparison("<=" if name == "min" else ">=", _sum(a, b.negated()))
             extreme = OPERATIONS[name]
             return Bounds(
-                extreme(a.low, b.low), extreme(a.high, b.high), _choice(first, a, b).rough
+                extreme(a.low, b.low), extreme(a.high, b.high), _conditional(first, a, b).rough
             )
         return self._function(name, *operands)
 
@@ -178,7 +178,7 @@ def _product(a: Bounds, b: Bounds) -> Bounds:
     return Bounds(reduce(np.fmin, corners), reduce(np.fmax, corners), rough)
 
 
-def _choice(condition: Bounds, true: Bounds, false: Bounds) -> Bounds:
+def _conditional(condition: Bounds, true: Bounds, false: Bounds) -> Bounds:
     low, high, rough = (np.where(condition.low, true[k], false[k]) for k in range(3))
     return Bounds(
         np.where(condition.rough, np.fmin(true.low, false.low), low),

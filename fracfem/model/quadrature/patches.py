@@ -21,7 +21,7 @@ from fracfem.model.symbolic.domains import entities_of, is_tagged
 
 type Indices = NDArray[np.integer]
 
-_TILES = 4096  # a first look at this many tiles spares a large mesh the look at every cell
+_TILES = 4096  # a large mesh is first tested on this many tiles, and cell by cell only if need be
 _CHUNK = 16_384  # patches at a time, to bound the work arrays
 _INSET = 1e-9  # of a bounding box, so that a jump along its side lies outside
 

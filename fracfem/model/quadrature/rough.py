@@ -91,7 +91,8 @@ class Quadrature:
 class _Projection:
     """The projection of `data` on each patch, in discontinuous functions of that `degree`.
 
-    Two boundary facets of one cell need a function each, so the patches come in layers.
+    Two boundary facets of one cell need a function each. So layer k has the k-th patch of each
+    cell, with its own function and integration domain.
     """
 
     def __init__(self, data: Expr, degree: int, patches: Patches, points: int) -> None:
@@ -120,14 +121,14 @@ class _Projection:
         ]
 
     def refresh(self) -> None:
-        if self._constants and self._patches.space.comm.allreduce(self._state() != self._seen):
+        if self._constants and self._patches.space.comm.allreduce(self._inputs() != self._seen):
             self._assign(self._moments())
 
-    def _state(self) -> list[bytes]:
+    def _inputs(self) -> list[bytes]:
         return [constant.value.tobytes() for constant in self._constants]
 
     def _assign(self, moments: Moments) -> None:
-        self._seen, patches, V = self._state(), self._patches, self._functions[0].function_space
+        self._seen, patches, V = self._inputs(), self._patches, self._functions[0].function_space
         for local, matrix in enumerate(patches.projection(V.element.basix_element)):
             for layer, function in enumerate(self._functions):
                 own = (patches.local == local) & (self._layer == layer)

@@ -1,6 +1,6 @@
 """The moments of a function of x in each patch, by adaptive subdivision where it is rough.
 
-Rough boxes are halved along every axis until a patch has its share of them. What is left lies
+Rough boxes are halved along every axis until a patch has its limit of them. What is left lies
 along an interface, where more halving would gain one digit for many times the work. Each of those
 boxes is therefore integrated along Gauss lines that cross the interface, and only these are halved.
 """
@@ -107,12 +107,12 @@ class Moments:
         for which in patches.chunks():
             marked[which] = self._is_rough(Enclosure(function, *patches.bounding_boxes(which)))
         rough = np.flatnonzero(marked)
-        self._share = min(
+        self._limit = min(
             effort.boxes[dim], _BOXES_IN_ALL[dim] // (comm.allreduce(len(rough)) or 1)
         )
-        self._search = max(self._share, _LEAST_SEARCH)
+        self._search_limit = max(self._limit, _LEAST_SEARCH)
         self._rule = gauss_rule(max(points, _FEWEST_POINTS))
-        change, step = 0.0, _BOXES_AT_ONCE // self._search
+        change, step = 0.0, _BOXES_AT_ONCE // self._search_limit
         for first in range(0, len(rough), step):
             self._subdivide(self._start(which := rough[first : first + step]))
             # A singularity that is not integrable keeps the plain rule.
@@ -124,7 +124,7 @@ class Moments:
         self.differ = comm.allreduce(change, op=MPI.MAX) > _SIGNIFICANT * self._size
 
     def _start(self, which: Indices) -> _Boxes:
-        """Turn to these patches, and return their whole cubes."""
+        """Reset the sums for these patches, and return their whole cubes."""
         count, dim = len(which), self._patches.dim
         self._maps = self._patches.maps(which)
         self._sums = np.zeros((count, self.values.shape[1]))
@@ -134,13 +134,14 @@ class Moments:
         )
 
     def _subdivide(self, boxes: _Boxes) -> None:
+        """Integrate the boxes: halve the rough ones up to the limit, then cross them by lines."""
         dim, most = self._patches.dim, np.zeros(len(boxes.patch), int)
         halves, crossed = grid([np.array([0, 0.5])] * dim), []
         for _ in range(_DEEPEST):
-            boxes, is_hidden, has_corner, _ = self._sift(boxes, self._axes)
+            boxes, is_hidden, has_corner, _ = self._integrate_smooth(boxes, self._axes)
             most = np.maximum(most, np.bincount(boxes.patch, minlength=len(most)))
-            allowed = np.where(is_hidden, self._search, self._share)
-            allowed[has_corner] = max(_CORNER_FACTOR * self._share, _LEAST_SEARCH)
+            allowed = np.where(is_hidden, self._search_limit, self._limit)
+            allowed[has_corner] = max(_CORNER_FACTOR * self._limit, _LEAST_SEARCH)
             crossed.append(boxes.only(is_spent := most[boxes.patch] > allowed))
             boxes = boxes.only(~is_spent).parts(halves, np.full(dim, 0.5))
             if not len(boxes.patch):
@@ -168,16 +169,17 @@ class Moments:
         return np.argmax(scores, axis=0)
 
     def _along_lines(self, boxes: _Boxes, axis: int) -> None:
+        """Integrate the boxes by a Gauss rule across `axis`, and by bisection along it."""
         along, effort = np.eye(self._patches.dim)[axis], self._effort
         rules = [(np.zeros(1), np.ones(1)) if a == axis else self._rule for a in self._axes]
         offsets, weights = map(grid, zip(*rules, strict=True))
         boxes = boxes._replace(weight=boxes.weight * np.delete(boxes.width, axis, 1).prod(axis=1))
         lines = boxes.parts(offsets, along, weights.prod(axis=1))
-        most = _PARTS_A_LINE * np.bincount(lines.patch) + self._search
+        most = _PARTS_A_LINE * np.bincount(lines.patch) + self._search_limit
         halves = np.outer([0, 0.5], along), along / 2
         enough = np.full(len(most), effort.jump_depth)
         for depth in range(_DEEPEST):
-            lines, is_hidden, _, is_high = self._sift(lines, [axis])
+            lines, is_hidden, _, is_high = self._integrate_smooth(lines, [axis])
             enough[lines.patch[is_hidden]] = max(effort.jump_depth, depth + effort.edge_depth)
             is_done = (np.bincount(lines.patch, minlength=len(most)) > most)[lines.patch]
             is_done |= ~(is_hidden | is_high) & (depth >= enough[lines.patch])
@@ -187,7 +189,7 @@ class Moments:
                 break
         self._integrate(lines, [axis], is_resolved=False)
 
-    def _sift(self, boxes: _Boxes, axes: list[int]) -> tuple[_Boxes, Mask, Mask, Mask]:
+    def _integrate_smooth(self, boxes: _Boxes, axes: list[int]) -> tuple[_Boxes, Mask, Mask, Mask]:
         """Integrate the smooth boxes. Return the others, and for each whether its feature is hidden
         from its corners, has several jumps, and may be singular."""
         if not len(boxes.patch):

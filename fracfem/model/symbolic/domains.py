@@ -57,7 +57,10 @@ def with_own_tags(form: ufl.Form, mesh: Mesh) -> ufl.Form:
 
 
 def with_shared_tags(form: ufl.Form) -> ufl.Form:
-    """The same form as DOLFINx takes it, numbered anew so that the ids cause no compilation."""
+    """The form with one set of tags for each type of integral, as DOLFINx takes it.
+
+    The ids are numbered from 0, so that other ids need no new compilation.
+    """
     shared: dict[str, Domains] = {}
     numbers: dict[tuple[str, int, int], int] = {}
     integrals = []
@@ -73,7 +76,7 @@ def with_shared_tags(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _tags_for(integral: ufl.Integral, form: ufl.Form, mesh: Mesh) -> MeshTags | list:
+def _tags_for(integral: ufl.Integral, form: ufl.Form, mesh: Mesh) -> MeshTags | Domains:
     kind, dim = integral.integral_type(), mesh.topology.dim
     symbol, codimension = _MEASURES.get(kind, ("dP", dim))
     name = f"{symbol}({integral.subdomain_id()})"

@@ -131,7 +131,7 @@ def scalar_of(
 
     UFL's expand_indices knows no reference derivatives and repeats shared work.
     """
-    done: dict[tuple, Expr] = {}
+    done: dict[tuple[Expr | tuple[int, ...] | int, ...], Expr] = {}
 
     def visit(e: Expr, part: tuple[int, ...], values: dict[int, int]) -> Expr:
         key = (e, part, *(values[index] for index in getattr(e, "ufl_free_indices", ())))

@@ -56,7 +56,7 @@ NODES = {
 }
 
 
-def _whole_bessel(kind: str) -> Callable[[Expr, Expr], Expr]:
+def _integer_bessel(kind: str) -> Callable[[Expr, Expr], Expr]:
     def bessel(order: Expr, a: Expr) -> Expr:
         n = int(float(order))
         return (-1) ** min(n, 0) * getattr(ufl, f"bessel_{kind}")(abs(n), a)
@@ -76,8 +76,8 @@ _BUILDERS: dict[str, Callable[..., Expr]] = {
     "max": ufl.max_value,
     "gamma": lambda z: identities.gamma(apply_ufl, z),
     "erfcx": lambda derivatives, a: identities.erfcx(apply_ufl, int(float(derivatives)), a),
-    "bessel_j": _whole_bessel("J"),
-    "bessel_y": _whole_bessel("Y"),
+    "bessel_j": _integer_bessel("J"),
+    "bessel_y": _integer_bessel("Y"),
     "where": ufl.conditional,
     "<": ufl.lt,
     "<=": ufl.le,
@@ -99,7 +99,10 @@ def is_compiled_bessel(name: str, order: float) -> bool:
 
 
 def stabilised(expression: Expr) -> Expr:
-    """The same function, whose value and derivatives stay finite where they are finite."""
+    """An equal expression in which no intermediate value overflows: see `overflow.py`.
+
+    It also refuses the Bessel functions that FFCx compiles wrongly.
+    """
     names = set()
     for node in nodes(expression):
         names.add(name := operation_name(node))

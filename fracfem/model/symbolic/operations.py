@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ def apply_numpy(name: str, *operands: ArrayLike) -> Array:
         return OPERATIONS[name](*(np.asarray(operand)[()] for operand in operands))
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Array]] = {
     "sum": lambda *terms: reduce(operator.add, terms),
     "product": lambda *factors: reduce(operator.mul, factors),
     "quotient": operator.truediv,

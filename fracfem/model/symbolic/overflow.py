@@ -1,8 +1,8 @@
 """Rewrites quotients of exponentials so that they, and their derivatives, do not overflow.
 
-exp(a)/(1 + exp(a)), sinh(a)/cosh(a)², log(1 + exp(a)) and exp(a²) erfc(a) are modest, but their
-parts are not. As in the log-sum-exp trick, each part is written as mantissa·exp(exponent), and
-the exponents are added before exp is taken. The result is the same function.
+exp(a)/(1 + exp(a)), sinh(a)/cosh(a)², log(1 + exp(a)) and exp(a²) erfc(a) are of moderate size,
+but their parts are not. As in the log-sum-exp trick, each part is written as
+mantissa·exp(exponent), and the exponents are added before exp is taken.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -48,11 +48,11 @@ def without_overflow(root: Scalar, algebra: Algebra) -> Scalar:
 
 
 def mantissa_and_exponent(e: Scalar, algebra: Algebra) -> tuple[Scalar, Scalar]:
-    """Two modest expressions, with e = mantissa·exp(exponent)."""
+    """Two expressions of moderate size, with e = mantissa·exp(exponent)."""
     return _Rewriter(algebra).scaled(e)
 
 
-def _remembered[T](method: Callable[["_Rewriter", Scalar], T]) -> Callable[..., T]:
+def _memoised[T](method: Callable[["_Rewriter", Scalar], T]) -> Callable[..., T]:
     @wraps(method)
     def cached(self: "_Rewriter", e: Scalar) -> T:
         if (key := (method, e)) not in self.results:
@@ -67,7 +67,7 @@ class _Rewriter:
         self.algebra, self.f = algebra, algebra.apply
         self.results: dict[object, Scalar] = {}
 
-    @_remembered
+    @_memoised
     def visit(self, e: Scalar) -> Scalar:
         name, operands = self.algebra.parts(e)
         if name == "log" and self.grows(operands[0]):
@@ -84,8 +84,9 @@ class _Rewriter:
             else e
         )
 
-    @_remembered
+    @_memoised
     def grows(self, e: Scalar) -> bool:
+        """Whether it is built from exponentials of a variable, so that it may overflow."""
         name, operands = self.algebra.parts(e)
         if name == "sum" or name in _PRODUCTS:
             return any(map(self.grows, operands[:1] if name == "power" else operands))
@@ -95,6 +96,7 @@ class _Rewriter:
         return self.algebra.parts(e)[0] == "erfc"
 
     def factors(self, e: Scalar, divides: bool = False) -> Iterator[_Factor]:
+        """The factors of a product that may overflow or underflow."""
         name, operands = self.algebra.parts(e)
         if name == "power":
             yield from self.factors(
@@ -144,16 +146,17 @@ class _Rewriter:
         mantissa, exponents = self.scaled_product(e, self.algebra.variables(e))
         return mantissa, sum(exponents.values())
 
-    @_remembered
+    @_memoised
     def scaled_factor(self, e: Scalar) -> tuple[Scalar, Scalar]:
+        """The mantissa and the exponent of a sum, or of exp, erfc, sinh or cosh."""
         name, operands = self.algebra.parts(e)
         if name == "sum":
             terms = [operand for operand in operands if self.grows(operand)]
             total, top = self.scaled(terms[0])
-            modest = [self.visit(operand) for operand in operands if not self.grows(operand)]
+            bounded = [self.visit(operand) for operand in operands if not self.grows(operand)]
             others = [
                 *map(self.scaled, terms[1:]),
-                *([(sum(modest[1:], modest[0]), 0)] if modest else []),
+                *([(sum(bounded[1:], bounded[0]), 0)] if bounded else []),
             ]
             for mantissa, exponent in others:
                 # One condition for all three, or their derivatives would disagree at a tie.

@@ -14,7 +14,7 @@ ONE = ufl.as_ufl(1)
 
 
 class Factors(NamedTuple):
-    """The factors of one product, but for the one that depends on time alone.
+    """The factors of one product, except the one that depends on time alone.
 
     `space` depends on x, and `mixed` on x and t. `state` is ONE, a leaf of the unknown or of a
     time operator, or anything nonlinear. `test` is a leaf of the test function; if none is a
@@ -52,6 +52,7 @@ class Separation:
         return self._done[e]
 
     def _separate(self, e: Expr) -> Terms | None:
+        """The terms of `e`, or None if it must stay one factor."""
         kind, operands = depends(e, self._depends), e.ufl_operands
         if isinstance(e, C.Zero):
             return {}
@@ -68,10 +69,11 @@ class Separation:
         if isinstance(e, C.Sum):
             return _sum([*self(operands[0]).items(), *self(operands[1]).items()])
         if isinstance(e, C.Conditional):
-            return self._choice(*operands)
+            return self._conditional(*operands)
         return None
 
     def _whole(self, e: Expr) -> Terms:
+        """`e` as a single factor, of the kind that it depends on."""
         kind = depends(e, self._depends)
         if kind & Depends.TEST and is_leaf(e):
             return {Factors(test=e): ONE}
@@ -108,14 +110,14 @@ class Separation:
     def _power(self, base: Expr, exponent: Expr) -> Terms | None:
         if not isinstance(exponent, C.ScalarValue) or float(exponent) not in range(1, 9):
             return None
-        terms: Terms | None = self(base)
         if len(self(base)) > 1:
             return None
+        terms: Terms | None = self(base)
         for _ in range(int(exponent) - 1):
             terms = terms and self._product(terms, self(base))
         return terms
 
-    def _choice(self, condition: Expr, true: Expr, false: Expr) -> Terms | None:
+    def _conditional(self, condition: Expr, true: Expr, false: Expr) -> Terms | None:
         kind = depends(condition, self._depends)
         if kind & ~SCALAR and kind & ~(Depends.SPACE | Depends.CONSTANT):
             return None

@@ -16,7 +16,7 @@ class TimeNumber(fem.Constant):
     """A constant that changes with the time. `function` gives it for an array of times."""
 
     function: Callable[[Array], Array] | None = None
-    clock: Callable[[], "Clock | None"]  # a weak reference, since the clock holds its followers
+    clock: Callable[[], "Clock | None"]  # a weak reference, since the clock refers to this number
 
     def __float__(self) -> float:
         # Otherwise math.sin(t) would silently stay at its value for t = 0.
@@ -24,7 +24,7 @@ class TimeNumber(fem.Constant):
 
 
 class DerivedField(fem.Function):
-    """A function made from a description. `remake(t)` makes it anew, on the mesh of that clock."""
+    """A function that can be built on another mesh: `remake(t)` does so on that of the clock t."""
 
     remake: Callable[["Clock"], fem.Function]
 
@@ -53,7 +53,7 @@ class Clock(TimeNumber):
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, np.float64(0))
         self.mesh = mesh
-        self.followers: list[Callable[[float], None]] = []
+        self._callbacks: list[Callable[[float], None]] = []
         self.knots: list[Array] = []
         self._time: float | None = None
 
@@ -62,13 +62,13 @@ class Clock(TimeNumber):
         if time != self._time:
             self._time = None
             self.value[...] = time
-            for follow in self.followers:
-                follow(time)
+            for callback in self._callbacks:
+                callback(time)
             self._time = time
 
-    def lead(self, follower: Callable[[float], None]) -> None:
-        """Have `follower` called with the time whenever that changes."""
-        self.followers.append(follower)
+    def on_change(self, callback: Callable[[float], None]) -> None:
+        """Call this function with the time whenever that changes."""
+        self._callbacks.append(callback)
         self._time = None
 
 
@@ -77,11 +77,11 @@ def of_time(t: Clock, function: Callable[[Array], Array]) -> fem.Constant:
     number = TimeNumber(t.mesh, np.float64(0))
     number.function, number.clock = function, weakref.ref(t)
 
-    def follow(time: float) -> None:
+    def update(time: float) -> None:
         with np.errstate(all="ignore"):
             number.value[...] = function(np.asarray(time))
 
-    t.lead(follow)
+    t.on_change(update)
     return number
 
 
@@ -103,15 +103,15 @@ def of_space(
     field.remake = lambda other: of_space(other, function, degree, steady, jumps)
     x = np.ascontiguousarray(V.tabulate_dof_coordinates().T)
 
-    def follow(time: float) -> None:
+    def update(time: float) -> None:
         with together(V.mesh.comm), np.errstate(all="ignore"):
             field.x.array[:] = function(x, time)
 
     if steady:
-        follow(0.0)
+        update(0.0)
     else:
         field.function, field.clock = function, weakref.ref(t)
-        t.lead(follow)
+        t.on_change(update)
     return field
 
 

@@ -1,6 +1,5 @@
-"""What a failed check says: the figure, and the remedy."""
+"""The warnings of the error checks. Each gives the estimated error, and a remedy."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +19,7 @@ _FINER_STEPS = "Use more steps, or the scheme auto with a tolerance"
 
 
 def of_time(run: Simulation, samples: Sequence[Sample], errors: Array | None) -> str:
-    """`errors` has a row for each sample, or is None if the companion failed."""
+    """For a large error in time. `errors` has a row a sample; None if the companion failed."""
     finding = "the run fails when its steps are halved, so its error in time may be large"
     if errors is not None:
         finding = _finding("time", run, samples, errors)
@@ -36,7 +35,7 @@ def of_time(run: Simulation, samples: Sequence[Sample], errors: Array | None) ->
 
 
 def of_regrowth(run: Simulation, samples: Sequence[Sample], errors: Array) -> str:
-    """`errors` has a row for each sample that was taken as a field grew again."""
+    """For a field that died away and grew again. `errors` has a row for each sample of that."""
     return (
         f"{_finding('time', run, samples, errors)}: it has grown again from values too small for "
         "the steps to follow, so all that comes later may be wrong. Solve for its logarithm"
@@ -44,6 +43,7 @@ def of_regrowth(run: Simulation, samples: Sequence[Sample], errors: Array) -> st
 
 
 def of_hidden_data(time: float) -> str:
+    """For given steps that are too long for the data."""
     return (
         f"a source, coefficient or boundary value changes too fast near t = {time:.4g} for the "
         f"steps to follow, so the error in time may be large. {_FINER_STEPS}"
@@ -53,7 +53,8 @@ def of_hidden_data(time: float) -> str:
 def of_space(
     run: Simulation, samples: Sequence[Sample], errors: Array | None, is_outdated: bool
 ) -> str:
-    """`errors` has a row for each of the last samples, or is None if the companion failed."""
+    """For a large error in space. `errors` has a row for each of the last samples, or is None if
+    the companion failed. The mesh `is_outdated` if it was chosen before the run was extended."""
     finding = "the run fails with elements of a higher degree, so its error in space may be large"
     if errors is not None:
         finding = _finding("space", run, samples[-len(errors) :], errors)
@@ -109,6 +110,5 @@ def _is_advection(term: Factors, weak: WeakForm) -> bool:
     own = [axes for f, index, axes in parts if isinstance(f, StateFunction) and index == component]
     if term.test is ONE or not own or any(own) == bool(on_v):
         return False
-    field = bisect_right(weak.first_components, component[0]) - 1 if weak.space.is_mixed else 0
-    is_vector = bool(weak.space.elements[field].reference_value_shape)
+    is_vector = bool(weak.space.elements[weak.field_of(component)].reference_value_shape)
     return not (is_vector and (on_v or is_leaf(term.state)))

@@ -17,13 +17,13 @@ from fracfem.stepping.control.steps import Controller, GivenSteps
 from fracfem.stepping.level import Level
 
 _TRIAL_LENGTH = 1e-2  # of the time to the first output
-_EXPECTED_SHARE = 1e-2
+_EXPECTED_SHARE = 1e-2  # of the response in a trial step, as the size that sets atol
 _MOST_TRIALS = 4
 _LATER_SHARE = 1e-2  # of the response to later data, which must not hide the early solution
 
 
 def step_controller(problem: Problem, settings: Settings, levels: list[Level]) -> Controller:
-    """The first of the `levels` is judged, and the last is the cheapest to solve. Collective."""
+    """Errors are judged on the first of the `levels`; trial steps use the last. Collective."""
     level, grid = levels[0], TimeGrid(settings.end, settings.steps or 1, settings.grading)
     if settings.scheme != "auto":
         jumps = jump_times(problem, settings, level)
@@ -37,9 +37,8 @@ def step_controller(problem: Problem, settings: Settings, levels: list[Level]) -
     fading = _fading(level, settings.end, not start.any(), schedule.forecast.is_steady)
     guess = np.zeros_like(start)
     if not start.all():
-        guess = np.where(
-            start > 0, 0, _EXPECTED_SHARE * _expected_sizes(levels[-1], schedule, settings)
-        )
+        expected = _expected_sizes(levels[-1], schedule, settings)
+        guess = np.where(start > 0, 0, _EXPECTED_SHARE * expected)
     return AdaptiveSteps(level, schedule, ErrorNorm(settings, fading, start, guess))
 
 
@@ -61,7 +60,7 @@ def _expected_sizes(level: Level, schedule: Schedule, settings: Settings) -> Arr
 
 
 def _fading(level: Level, end: float, starts_at_zero: bool, is_unforced: bool) -> list[Fading]:
-    """For each judged field. One with no time operator is as singular as any other."""
+    """How errors fade in each judged field. One with no time operator takes the lowest order."""
     own: dict[int, Fading] = {}
     for field, operators in enumerate(level.weak.operators_by_field()):
         if operators:

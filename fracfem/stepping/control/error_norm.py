@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracfem.base.parallel import Array
+from fracfem.base.snapshot import Snapshot
 from fracfem.schemes.settings import Settings
 
 # The errors of many steps add up, so each gets this share of the tolerance.
@@ -21,13 +22,12 @@ _ROUNDING = 2e-15
 
 
 class Fading(NamedTuple):
-    """How a field forgets errors: by its `order`, which is `first_order` until the first switch,
-    but not beyond the time scale of its `tempering`. It keeps them if it `moves_freely`."""
+    """What decides how fast the errors in a field fade. See `ErrorNorm.weight`."""
 
-    order: float
-    first_order: float
-    tempering: float
-    moves_freely: bool
+    order: float  # the highest of its time operators
+    first_order: float  # the order that applies until the first switch of the data
+    tempering: float  # 1/tempering caps the age of an error
+    moves_freely: bool  # as a wave or under steady data, where errors add up
 
 
 class ErrorNorm:
@@ -52,9 +52,9 @@ class ErrorNorm:
         return _STEP_SHARE * self._tolerance * self.tightening
 
     def scaled(self, error: Array, size: Array) -> Array:
-        """Each field's error over its allowance.
+        """Each field's error over atol + rtol·size.
 
-        A tightened run lowers atol twice over: what spoilt the first may have been small then.
+        The tightening enters atol twice, since the error may have arisen while the field was small.
         """
         atol = self.rtol * self.tightening * self.least_size
         atol[(self.peak > self._guess) & self.follows_decay] = self.rtol * DEEPEST
@@ -75,10 +75,17 @@ class ErrorNorm:
         share = np.minimum((time - origin) * np.maximum(1 / age, self._tempering), 1)
         return share ** (1 - order) * max(1.0, self.distance / _FREE_DISTANCE)
 
-    def follow(self, change: Array, size: Array, weight: Array) -> None:
-        """Take note of an accepted step."""
+    def update(self, change: Array, size: Array, weight: Array) -> None:
+        """Update `peak` and `distance` after an accepted step."""
         self.peak = np.maximum(self.peak, size)
-        travelled = (
-            self._is_free * np.minimum(weight, 1) * change / (size + self.least_size + 1e-300)
-        )
-        self.distance += float(travelled.max())
+        counted = self._is_free * np.minimum(weight, 1) * change
+        self.distance += float((counted / (size + self.least_size + 1e-300)).max())
+
+    def save(self, state: Snapshot) -> None:
+        state.numbers.update(tightening=self.tightening, follows_decay=self.follows_decay)
+        state.numbers.update(least_size=(PEAK_SHARE * self.peak).tolist(), travelled=self.distance)
+
+    def load(self, state: Snapshot) -> None:
+        saved = state.numbers
+        self.tightening, self.follows_decay = saved["tightening"], saved.get("follows_decay", False)
+        self.peak, self.distance = np.array(saved["least_size"]) / PEAK_SHARE, saved["travelled"]

@@ -1,4 +1,4 @@
-"""What the data will do: when they switch, and how long a step can be without missing any.
+"""Samples the data ahead: when they switch, and how long a step can be without missing a feature.
 
 An error estimate sees the data only at a step's stages. So the data are sampled before the run,
 and a step is cut until they are a polynomial on it, which its stages then determine.
@@ -12,13 +12,14 @@ from numpy.polynomial.legendre import legvander
 from fracfem.base.parallel import Array
 from fracfem.stepping.control import sampling
 from fracfem.stepping.control.signals import Signal
+from fracfem.stepping.control.stop_times import CLOSE
 
 _SAMPLES, _COSTLY_SAMPLES = 4096, 1024
 _DEGREE = 4  # that of the polynomial through a step's five stages
 # The share of a signal's variation over the run that one step may miss, in tolerances.
-_HIDDEN = 0.1
+_MISSED = 0.1
 # A moving front is a staircase in its samples, so it can be held only to about one stair.
-_HIDDEN_OF_FRONT = 1e-3
+_MISSED_OF_FRONT = 1e-3
 _LEAST_JUMP_OF_FRONT = 0.2  # a jump of its average, over its range, that is more than a stair
 
 
@@ -30,10 +31,10 @@ class _Samples:
             end, _COSTLY_SAMPLES if signal.is_costly else _SAMPLES, knots
         )
         self._noise = sampling.noise_level(signal.rounding, times)
-        for guide in signal.guides:
-            times, values, _ = sampling.refined(guide, times)
-            crossings = sampling.sign_changes(guide, times, values)
-            turns = sampling.turning_points(guide, times, values)
+        for argument in signal.arguments:
+            times, values, _ = sampling.refined(argument, times)
+            crossings = sampling.sign_changes(argument, times, values)
+            turns = sampling.turning_points(argument, times, values)
             times = np.unique(np.hstack([times, turns, crossings, np.nextafter(crossings, end)]))
         switches = [
             sampling.sign_changes(condition, times, sampling.finite(condition(times)))
@@ -45,15 +46,15 @@ class _Samples:
             heights = np.abs(np.diff(self.values[0]))[places]
             jumps = jumps[heights >= _LEAST_JUMP_OF_FRONT * np.ptp(self.values[0])]
         self.switches = np.hstack([jumps, *switches])
-        # Data that only switch leave the solution to itself in between.
+        # Data that are constant between their switches count as steady.
         changes = np.diff(self.values, axis=1).any(axis=0)
         self.is_steady = changes.sum() <= len(self.switches)
         self._variation = sampling.variation(self.times, self.values)
-        self._least_share = _HIDDEN_OF_FRONT if signal.has_front else 0.0
+        self._least_share = _MISSED_OF_FRONT if signal.has_front else 0.0
 
-    def hides(self, start: float, stop: float, share: float) -> bool:
-        """Whether more than a share of the variation is left over by the best polynomial."""
-        first, last = np.searchsorted(self.times, [start * (1 + 1e-13), stop], side="right")
+    def is_missed(self, start: float, stop: float, share: float) -> bool:
+        """Whether the best polynomial on a step misses more than a share of the variation."""
+        first, last = np.searchsorted(self.times, [start * (1 + CLOSE), stop], side="right")
         if last - first <= _DEGREE + 1:
             return False
         times, values = self.times[first:last], self.values[:, first:last]
@@ -73,7 +74,7 @@ class _Samples:
 
 
 class Forecast:
-    """`knots` are the times at which tables bend. All is equal on all ranks, with no messages."""
+    """`knots` are the times at which tables bend. Each rank computes the same result."""
 
     def __init__(self, signals: Sequence[Signal], knots: Sequence[Array], end: float) -> None:
         every = np.unique(np.hstack([[], *knots]))
@@ -90,11 +91,13 @@ class Forecast:
         return sorted({signal.strongest for signal in self._signals})
 
     def resolves(self, start: float, stop: float, tolerance: float) -> bool:
-        """Whether a step from `start` to `stop` sees all that the data do."""
-        return not any(signal.hides(start, stop, _HIDDEN * tolerance) for signal in self._signals)
+        """Whether the stages of a step from `start` to `stop` capture all the data."""
+        return not any(
+            signal.is_missed(start, stop, _MISSED * tolerance) for signal in self._signals
+        )
 
     def reach(self, start: float, stop: float, tolerance: float) -> float:
-        """`stop`, or an earlier time up to which a step resolves the data: a knot if it can be."""
+        """`stop`, or an earlier time up to which a step resolves the data, preferably a knot."""
         while not self.resolves(start, stop, tolerance):
             middle, length = (start + stop) / 2, stop - start
             first, last = np.searchsorted(self._knots, [start + length / 50, stop - length / 50])

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from fracfem.base.parallel import Array
 from fracfem.model.spaces.geometry import map_basis
+from fracfem.model.symbolic.domains import Entities
 
-type Entities = NDArray[np.int32]
-
-MOST_POINTS = 256
+_MOST_POINTS = 256
 
 
 class Points:
@@ -19,21 +18,19 @@ class Points:
 
     def __init__(self, mesh: Mesh, x: Array, cells: Entities) -> None:
         self._comm = comm = mesh.comm
-        keys = _scrambled(x)
-        own = np.argsort(keys)[:MOST_POINTS]
+        keys = _hashes(x)
+        own = np.argsort(keys)[:_MOST_POINTS]
         self._own = x[own], cells[own]
-        self._chosen = np.argsort(np.concatenate(comm.allgather(keys[own])))[:MOST_POINTS]
+        self._chosen = np.argsort(np.concatenate(comm.allgather(keys[own])))[:_MOST_POINTS]
         self.x = np.concatenate(comm.allgather(x[own]))[self._chosen].T.copy()
         self.weights = np.arange(1, len(self._chosen) + 1) * np.sqrt(2) % 1
 
     @classmethod
     def inside(cls, mesh: Mesh) -> "Points":
         """Points in the cells: several in each, if there are few cells."""
-        cells, corners = (
-            mesh.topology.index_map(mesh.topology.dim),
-            basix.geometry(mesh.basix_cell()),
-        )
-        count = -(-MOST_POINTS // cells.size_global)
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        corners = basix.geometry(mesh.basix_cell())
+        count = -(-_MOST_POINTS // cells.size_global)
         shares = np.random.default_rng(0).dirichlet(np.ones(len(corners)), count)
         basis = map_basis(mesh, shares @ corners)[0]
         if count == 1:  # the order of a cell's vertices depends on the partition
@@ -57,7 +54,7 @@ class Points:
         return np.concatenate(self._comm.allgather(own))[self._chosen]
 
 
-def _scrambled(x: Array) -> NDArray[np.uint64]:
+def _hashes(x: Array) -> NDArray[np.uint64]:
     """A hash of each point, which rounding errors in its coordinates seldom change."""
     key = np.zeros(len(x), np.uint64)
     for bits in x.astype(np.float32).view(np.uint32).T:

@@ -16,11 +16,11 @@ ROUNDING = 1e-14  # of one operation, with room for those that follow it
 _ROUNDING_SAMPLES = 64
 _MOST_SAMPLES = 2_000_000
 _EARLIEST = 1e-6  # of the run; earlier, a formula like (1 - cos(t))/t^2 is all rounding
-_SECTIONS = 16
+_SECTIONS = 16  # parts into which each round of the search for a sign change cuts its interval
 
 
 def first_samples(end: float, count: int, knots: Array) -> Array:
-    """Times that are in step with no period, crowd towards 0, and include a table's knots."""
+    """Irregular times, which alias no period. They crowd towards 0, and include the knots."""
     index = np.arange(1, count)
     spread = (index + 0.8 * (index**2 * np.sqrt(2) % 1 - 0.5)) / count
     between = knots[:-1, None] + np.diff(knots)[:, None] * [1 / 3, 2 / 3]
@@ -29,13 +29,13 @@ def first_samples(end: float, count: int, knots: Array) -> Array:
 
 
 def noise_level(rounding: Curves, times: Array) -> float:
-    """The largest bound on rounding errors that holds at two of some times in a row."""
+    """The level of rounding errors: the largest bound that two successive samples both reach."""
     bounds = np.abs(finite(rounding(times[:: len(times) // _ROUNDING_SAMPLES + 1]))).max(axis=0)
     return float(np.minimum(bounds[1:], bounds[:-1]).max())
 
 
 def refined(curves: Curves, times: Array, noise: float = 0.0) -> tuple[Array, Array, Array]:
-    """Halve the intervals until the curves are straight on each, but for their `noise`.
+    """Halve the intervals until the curves are straight on each, up to their `noise`.
 
     Returns the times, the values, and the last float before each jump.
     """
@@ -50,9 +50,9 @@ def refined(curves: Curves, times: Array, noise: float = 0.0) -> tuple[Array, Ar
         size = np.maximum(np.abs(at_low - middle), np.abs(at_high - middle)) + spread
         allowed = _STRAIGHT * size + _FLAT * np.abs(at_half) + noise
         bent = (np.abs(at_half - (at_low + at_high) / 2) > allowed).any(axis=0)
-        is_atom = (half == low) | (half == high)
-        jumps.append(low[bent & is_atom])
-        bent &= ~is_atom
+        is_indivisible = (half == low) | (half == high)
+        jumps.append(low[bent & is_indivisible])
+        bent &= ~is_indivisible
         half, at_half, count = half[bent], at_half[:, bent], count + bent.sum()
         found.append((half, at_half))
         low, high = np.append(low[bent], half), np.append(half, high[bent])
@@ -101,7 +101,7 @@ def turning_points(curves: Curves, times: Array, values: Array) -> Array:
 
 
 def finite(values: Array) -> Array:
-    """Data may be undefined where they are not used, as at t = 0."""
+    """The values, with 0 for NaN and infinity: data may be undefined where unused, as at t = 0."""
     return np.where(np.isfinite(values), values, 0.0)
 
 

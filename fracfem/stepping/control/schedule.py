@@ -1,4 +1,4 @@
-"""All that is known in advance about where steps must end."""
+"""What is known before the run about where steps must end."""
 
 from fracfem.model.problem import Problem
 from fracfem.schemes.settings import Settings
@@ -15,14 +15,14 @@ class Schedule:
     def __init__(self, problem: Problem, settings: Settings, level: Level) -> None:
         self._problem, self._settings, self._level = problem, settings, level
         self.end = settings.end
-        self._look_ahead()
+        self._sample()
 
     def refresh(self) -> None:
-        """Look ahead again, if the user has changed a number in a function of time. Collective."""
+        """Sample again, if the user has changed a number in a function of time. Collective."""
         if self._inputs.changed():
-            self._look_ahead()
+            self._sample()
 
-    def _look_ahead(self) -> None:
+    def _sample(self) -> None:
         signals = find_signals(self._problem, self._level)
         inputs = [terminal for signal in signals for terminal in signal.inputs]
         self._inputs = Inputs(inputs, self._level.space.comm)

@@ -40,31 +40,28 @@ type LazyPoints = Callable[[], Points]
 
 _COMPARISONS = (C.LT, C.LE, C.GT, C.GE)
 _KINKS = (C.MinValue, C.MaxValue, C.Abs)
-_GUIDE_POINTS = 3
+_ARGUMENT_POINTS = 3
 _TIMES_AT_ONCE = 256  # so that values at all the points stay in the cache
 
 
 class Signal(NamedTuple):
-    """One piece of data.
+    """One summand of the data, as a function of time.
 
-    A narrow feature of `values` lies where the argument of a nonlinear function crosses zero or
-    turns: those arguments are the `guides`, the innermost first. `conditions` are the 0 or 1 of
-    each condition on t alone. A `front` that moves makes a staircase of an average over points.
-    `inputs` are the constants and functions that the user might change. `rounding` bounds the
-    rounding errors of `values`, which far exceed their last digit where terms cancel.
+    A narrow feature lies where the argument of a nonlinear function crosses zero or turns, so
+    those `arguments` are sampled too, the innermost first.
     """
 
     values: Curves
-    rounding: Curves
-    guides: tuple[Curves, ...] = ()
-    conditions: tuple[Curves, ...] = ()
-    has_front: bool = False
-    is_costly: bool = False
-    inputs: tuple[Expr, ...] = ()
+    rounding: Curves  # bounds the rounding errors, which are large where terms cancel
+    arguments: tuple[Curves, ...] = ()
+    conditions: tuple[Curves, ...] = ()  # the 0 or 1 of each condition on t alone
+    has_front: bool = False  # a jump that moves, which makes a staircase of an average over points
+    is_costly: bool = False  # it takes one time a call
+    inputs: tuple[Expr, ...] = ()  # the constants and functions that the user might change
 
 
 def find_signals(problem: Problem, level: Level) -> list[Signal]:
-    """Collective."""
+    """The signals of the residual, of variable orders and of the boundary values. Collective."""
     mesh, weak, signals = problem.mesh, level.weak, list[Signal]()
     inside = cache(partial(Points.inside, mesh))
     outside = cache(lambda: Points.on(mesh, facets_of(None, mesh)))
@@ -78,8 +75,8 @@ def find_signals(problem: Problem, level: Level) -> list[Signal]:
         if isinstance(value, Expr):
             sources += [(value[i] if i else value, part) for i in np.ndindex(value.ufl_shape)]
         else:
-            curves = (_of_numpy(f, part()) for f in (value, partial(_last_digits, value)))
-            signals.append(Signal(next(curves), next(curves), is_costly=True))
+            rounding = _of_numpy(partial(_last_digits, value), part())
+            signals.append(Signal(_of_numpy(value, part()), rounding, is_costly=True))
     known: dict[Expr, Depends] = {}
     found: dict[tuple[Expr, LazyPoints | None], None] = {}
     for source, points in sources:
@@ -90,7 +87,7 @@ def find_signals(problem: Problem, level: Level) -> list[Signal]:
 
 
 def _data_in(e: Expr, known: dict[Expr, Depends], seen: set[Expr]) -> Iterator[Expr]:
-    """The largest parts that depend on t but not on u, less their summands and steady factors."""
+    """The summands that depend on t but not on u, without their steady factors."""
     if e in seen or not depends(e, known) & Depends.TIME:
         return
     seen.add(e)
@@ -100,12 +97,12 @@ def _data_in(e: Expr, known: dict[Expr, Depends], seen: set[Expr]) -> Iterator[E
     if depends(e, known) & (Depends.STATE | Depends.TEST) or isinstance(e, C.Sum) or is_scaled:
         for operand in timed:
             yield from _data_in(operand, known, seen)
-    elif not isinstance(e, TimeNumber) or e.function is not None:  # t itself hides nothing
+    elif not isinstance(e, TimeNumber) or e.function is not None:  # t itself has no features
         yield ufl.conditional(e, 1, 0) if isinstance(e, C.Condition) else e
 
 
 def _signal(e: Expr, points: LazyPoints | None, clock: Clock, known: dict[Expr, Depends]) -> Signal:
-    guides: dict[Expr, None] = {}
+    arguments: dict[Expr, None] = {}
     conditions, has_front = [], False
     for node in filterfalse(is_leaf, post_order(e)):
         operands = [o for o in node.ufl_operands if depends(o, known) & Depends.TIME]
@@ -119,13 +116,13 @@ def _signal(e: Expr, points: LazyPoints | None, clock: Clock, known: dict[Expr, 
                 conditions.append(ufl.conditional(test, 1, 0))
         is_linear = isinstance(node, C.Sum) or (isinstance(node, C.Product) and len(operands) < 2)
         if not (is_linear or isinstance(node, C.Sin | C.Cos | C.Conditional)):
-            guides |= {o: None for o in operands if o is not clock}
-    guides = {guide: None for guide in guides if not isinstance(guide, C.Condition)}
+            arguments |= {o: None for o in operands if o is not clock}
+    arguments = {argument: None for argument in arguments if not isinstance(argument, C.Condition)}
     terminals = [node for node in nodes(e) if node._ufl_is_terminal_]
     return Signal(
         _curves(e, clock, points, averaged=True),
         _curves(_rounding(e), clock, points, averaged=True),
-        tuple(_curves(guide, clock, points) for guide in guides),
+        tuple(_curves(argument, clock, points) for argument in arguments),
         tuple(_curves(condition, clock, None) for condition in conditions),
         has_front,
         any(isinstance(terminal, TimeField) for terminal in terminals),
@@ -162,7 +159,7 @@ def _curves(e: Expr, clock: Clock, points: LazyPoints | None, averaged: bool = F
     if points is None or not depends(e) & Depends.SPACE:
         of_time = [_leaf(leaf, clock, None, slice(0)) for leaf in varying]
         return lambda t: np.broadcast_to(evaluate(*(f(t) for f in of_time))[0], (1, len(t)))
-    chosen = slice(None if averaged else _GUIDE_POINTS)
+    chosen = slice(None if averaged else _ARGUMENT_POINTS)
     inputs = [_leaf(leaf, clock, points(), chosen) for leaf in varying]
     weights = points().weights[chosen]
 
@@ -211,5 +208,5 @@ def _at_each(function: Sampled, x: Array, times: Array) -> Array:
 
 
 def _averages(values: Array, weights: Array) -> Array:
-    """The second, with irregular weights, sees what changes sign in space."""
+    """Two sums over the points. The second has irregular weights, for data whose mean is zero."""
     return np.array([np.ones_like(weights), weights]) @ np.where(np.isfinite(values), values, 0)

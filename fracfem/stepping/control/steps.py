@@ -32,7 +32,7 @@ class Controller(Protocol):
         """After a failed solve: whether a shorter step can be tried."""
 
     def restart(self, time: float) -> None:
-        """Take note that the user has changed the data at this time."""
+        """Called when the user has changed the data at this time."""
 
     def save(self, state: Snapshot) -> None: ...
 
@@ -50,8 +50,9 @@ class GivenSteps:
         target = self._grid(self._n + 1)
         if self._stops is None:
             return Step(target, target)
-        mark = self._stops.after(time)
-        stop, last = mark[:2] if mark.time <= target * (1 + CLOSE) else (target, target)
+        stop, last, _ = self._stops.after(time)
+        if stop > target * (1 + CLOSE):
+            stop = last = target
         if time + 1.5 * self._longest < stop:
             stop = last = time + self._longest
         return Step(stop, last, self._fresh or self._stops.switch_at(time))

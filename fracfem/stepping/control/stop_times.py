@@ -16,6 +16,8 @@ class StopTime(NamedTuple):
 
 
 class StopTimes:
+    """The stop times in order. An output time and a switch that are `CLOSE` become one."""
+
     def __init__(self, end: float, outputs: Iterable[float], switches: Iterable[float]) -> None:
         self._stops: list[StopTime] = []
         entries = [(time, False) for time in (*outputs, end)] + [(time, True) for time in switches]
@@ -30,7 +32,7 @@ class StopTimes:
         self._times = [stop.time for stop in self._stops]
 
     def after(self, time: float) -> StopTime:
-        """The next one, or the end."""
+        """The first stop after this time, or else the last."""
         return self._stops[min(self._count_up_to(time), len(self._stops) - 1)]
 
     def switch_at(self, time: float) -> bool:
