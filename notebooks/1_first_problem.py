@@ -55,10 +55,11 @@ solution
 
 # %% [markdown]
 # The steps were chosen to meet a tolerance, `1e-5` unless the file gives another. The summary
-# says what that took, and holds the values at the end.
+# says what that took, and holds the values at the end. Its `accuracy` is the run's own estimate of
+# its relative error, in time and in space.
 
 # %%
-{key: solution.summary[key] for key in ("status", "steps", "dofs", "probes")}
+{key: solution.summary[key] for key in ("status", "steps", "dofs", "probes", "accuracy")}
 
 # %% [markdown]
 # ## What the order does
