@@ -200,6 +200,34 @@ def test_results_whose_checkpoints_were_removed_are_not_replaced(stopped):
         ff.resume(stopped)
 
 
+INCLUDING = {
+    "inp": (
+        "*Node\n*Include, input=../shared.inp\n*Element, type=CPS4\n1, 1, 2, 3, 4\n",
+        "1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n",
+    ),
+    "geo": (
+        'SetFactory("OpenCASCADE"); Include "../shared.geo"; Rectangle(1) = {0, 0, 0, 1, 1};',
+        "Mesh.MeshSizeMin = 1;",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", INCLUDING)
+def test_a_mesh_that_includes_a_file_from_another_folder_resumes(tmp_path, kind):
+    if kind == "geo":
+        pytest.importorskip("gmsh")
+    (meshes := tmp_path / "given/meshes").mkdir(parents=True)
+    for name, text in zip(("m", "../shared"), INCLUDING[kind], strict=True):
+        (meshes / f"{name}.{kind}").write_text(text)
+    box = "box = [[0, 1], [0, 1]]\ncells = 6"
+    model = ff.load(square(meshes, SQUARE.replace(box, f'file = "m.{kind}"\nrefine = 2')))
+    model.solve(tmp_path / "unbroken")
+    model.solve(tmp_path / "out", max_seconds=0)
+    shutil.rmtree(meshes.parent)
+    ff.resume(tmp_path / "out")
+    assert_same_results(tmp_path / "out", tmp_path / "unbroken")
+
+
 def test_resuming_a_finished_run_changes_nothing(stopped):
     first, again = ff.resume(stopped), ff.resume(stopped)
     assert np.array_equal(first.u.x.array, again.u.x.array)

@@ -9,7 +9,7 @@ import numpy as np
 from fracfem.base.errors import InputError
 from fracfem.base.text import decode
 from fracfem.meshes.domain import Indices
-from fracfem.meshes.files.contents import Block, Contents
+from fracfem.meshes.files.contents import Block, Contents, referred_file
 
 type Keyword = tuple[str, dict[str, str], str]  # its name, its options and its lines of data
 
@@ -86,9 +86,7 @@ def _keywords(path: Path) -> Iterator[Keyword]:
         return re.sub(r"^\s*\*INCLUDE\s*,\s*INPUT\s*=(.*)", include, text, flags=re.M | re.I)
 
     def include(match: re.Match[str]) -> str:
-        included.append(path.parent / match[1].strip().strip('"').replace("\\", "/"))
-        if not included[-1].is_file():
-            raise InputError(f"it needs {match[1].strip()}, which is missing")
+        included.append(referred_file(path, match[1].strip().strip('"')))
         return text_of(included[-1])
 
     for section in re.split(r"^[ \t]*\*", text_of(path), flags=re.M)[1:]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -131,6 +132,15 @@ def tagged_blocks(tagged: Sequence[tuple[Block, str, Indices]]) -> Iterator[Bloc
         for value in np.unique(values[values != 0] if name == "gmsh:physical" else values):
             group = f"{value}" if alone else f"{name}_{value}"
             yield Block(block.shape, block.nodes[values == value], group)
+
+
+def referred_file(path: Path, name: str) -> Path:
+    """The file that `path` names; or else one of that name beside it, as in a result folder."""
+    given = Path(name.replace("\\", "/"))
+    for file in path.parent / given, path.parent / given.name:
+        if file.is_file():
+            return file
+    raise InputError(f"it needs {name}, which is missing")
 
 
 def matching(points: Array, known: Array, tolerance: float) -> Indices:

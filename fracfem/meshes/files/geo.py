@@ -15,7 +15,7 @@ from pathlib import Path
 
 from fracfem.base.errors import InputError
 from fracfem.base.text import decode
-from fracfem.meshes.files.contents import Contents
+from fracfem.meshes.files.contents import Contents, referred_file
 from fracfem.meshes.files.gmsh import read_gmsh
 
 _STRING_OR_COMMENT = re.compile(r'("[^"]*")|//[^\n]*|/\*.*?\*/', re.S)
@@ -42,20 +42,24 @@ except Exception as error:
 
 
 def read_geo(path: Path) -> Contents:
-    files = [file.resolve() for file in (path, *geo_files(path))]
+    path = Path(os.path.abspath(path))
+    files = [path, *geo_files(path)]
     if find_spec("gmsh") is None:
         raise InputError("a .geo file needs Gmsh: pip install gmsh, or give its .msh file")
     root = os.path.commonpath([file.parent for file in files])
     with tempfile.TemporaryDirectory() as folder:
-        copies = [Path(folder, "source", file.relative_to(root)) for file in files]
-        for file, copy in zip(files, copies, strict=True):
+        copies = {file: Path(folder, "source", file.relative_to(root)) for file in files}
+        for file, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
             if _is_script(file):  # Gmsh reads neither UTF-16 nor a byte-order mark
-                copy.write_text(_text(file) + "\n", "utf-8")
+                text = _text(file)
+                for name, other in _named(file).items():
+                    text = text.replace(f'"{name}"', f'"{copies[other]}"')
+                copy.write_text(text + "\n", "utf-8")
             else:
                 shutil.copyfile(file, copy)
         result = Path(folder, "result.msh")
-        command = [sys.executable, "-P", "-c", _SCRIPT, str(copies[0]), str(result)]
+        command = [sys.executable, "-P", "-c", _SCRIPT, str(copies[path]), str(result)]
         done = subprocess.run(command, capture_output=True, cwd=folder, stdin=subprocess.DEVNULL)
         if done.returncode or not result.exists():
             *_, reason = (
@@ -70,17 +74,18 @@ def geo_files(path: Path) -> list[Path]:
     """The files that a script names, and those that they name."""
     found = [path]
     for file in filter(_is_script, found):  # the list grows meanwhile
-        code = _STRING_OR_COMMENT.sub(lambda match: match[1] or " ", _text(file))
-        if command := _RUNS.search(_STRING_OR_COMMENT.sub(" ", code)):
-            raise InputError(
-                f"{file.name} runs a program by {command[1]}: mesh it in Gmsh yourself"
-            )
-        for name in _READS.findall(code):
-            other = Path(os.path.normpath(file.parent / name.replace("\\", "/")))
-            if not other.is_file():
-                raise InputError(f"it needs {name}, which is missing")
-            found += [other] * (other not in found)
+        found += [other for other in dict.fromkeys(_named(file).values()) if other not in found]
     return found[1:]
+
+
+def _named(script: Path) -> dict[str, Path]:
+    """The files that a script reads, by the names that it gives them."""
+    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or " ", _text(script))
+    if command := _RUNS.search(_STRING_OR_COMMENT.sub(" ", code)):
+        raise InputError(f"{script.name} runs a program by {command[1]}: mesh it in Gmsh yourself")
+    return {
+        name: Path(os.path.normpath(referred_file(script, name))) for name in _READS.findall(code)
+    }
 
 
 def _is_script(path: Path) -> bool:

@@ -13,7 +13,7 @@ from fracfem.base.errors import InputError
 from fracfem.base.parallel import Array
 from fracfem.base.text import decode
 from fracfem.meshes.domain import Indices
-from fracfem.meshes.files.contents import Block, Contents, is_tag, tagged_blocks
+from fracfem.meshes.files.contents import Block, Contents, is_tag, referred_file, tagged_blocks
 
 # name, the code of the name in a mixed topology, shape, nodes
 _TYPES = (
@@ -98,12 +98,7 @@ def _root(path: Path) -> Element:
 def _locate(item: Element, path: Path) -> tuple[Path, str]:
     """The HDF5 file and the dataset that a DataItem names."""
     name, _, dataset = (item.text or "").strip().rpartition(":")
-    name = name.replace("\\", "/")
-    # Files that were moved together still find each other.
-    for file in (path.parent / name, path.parent / Path(name).name):
-        if file.is_file():
-            return file, dataset
-    raise InputError(f"its data are in {name}, which is missing: keep the two files together")
+    return referred_file(path, name), dataset
 
 
 def _data(parent: Element, path: Path) -> NDArray:
