@@ -159,6 +159,24 @@ def test_a_file_that_is_cut_short_is_refused_or_still_whole(tmp_path, suffix):
     assert refused > 30
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_legacy_vtk_that_is_cut_within_its_cell_types(tmp_path, binary):
+    path = tmp_path / "strip.vtk"
+    meshio.Mesh(STRIP, [("triangle", TRIANGLES)]).write(path, "vtk42", binary=binary)
+    path.write_bytes(path.read_bytes()[: -5 if binary else -2])
+    with pytest.raises(InputError, match=r"strip\.vtk"):
+        read(path)
+
+
+def test_su2_that_is_cut_within_a_marker(tmp_path):
+    (tmp_path / "one.su2").write_text(
+        "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n3 0\n0 4\n"
+        "NMARK= 1\nMARKER_TAG= wall\nMARKER_ELEMS= 2\n3 0 1\n"
+    )
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path / "one.su2")
+
+
 @pytest.mark.parametrize("suffix", ["obj", "inp", "f3grid"])
 @pytest.mark.filterwarnings("error::fracfem.AccuracyWarning")
 def test_unused_nodes_show_a_cut_in_a_format_without_counts(tmp_path, suffix):

@@ -33,6 +33,8 @@ _POLYGONS = {3: "triangle", 4: "quadrilateral"}
 # These readers never return from a file that ends early. Each opens it in the mode given.
 _ENDLESS = {"off": "r", "nastran": "r", "tecplot": "r", "ply": "rb", "ansys": "rb", "mdpa": "rb"}
 _READS_AT_THE_END = 100  # a reader that has made so many is in such a loop
+# These formats count their elements, but meshio does not check that all of them are there.
+_COUNTS = {"vtk": rb"CELL_TYPES\s+(\d+)", "su2": rb"^\s*(?:NELEM|MARKER_ELEMS)=\s*(\d+)"}
 # These text formats do not count their cells. Their last line matches a pattern instead.
 _LAST_LINES = {"stl": r"(?i)^endsolid", "permas": r"(?i)^\$FIN", "wkt": r"(^|\)\s*\))\s*\)$"}
 _OPEN_ENDED = ("obj", "flac3d")  # these have neither a count nor an end mark
@@ -65,6 +67,9 @@ def read_meshio(path: Path) -> Contents:
     kind = str(meshio_format(path))
     mesh = _read(path, kind)
     blocks = list(map(block_of, mesh.cells))
+    counts = re.findall(_COUNTS[kind], path.read_bytes(), re.M) if kind in _COUNTS else []
+    if sum(len(block.nodes) for block in blocks) < sum(map(int, counts)):
+        raise InputError("it is cut short: it has fewer elements than it says")
     tagged = [
         (block, name, np.ravel(values).astype(np.int64))
         for name, arrays in mesh.cell_data.items()
