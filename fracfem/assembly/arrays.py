@@ -1,5 +1,7 @@
 """Types of the index arrays that assembly and the solvers pass around, and a test vector."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,9 @@ type Indices = NDArray[np.integer]
 type Mask = NDArray[np.bool_]
 
 
+@lru_cache(maxsize=2)
 def irregular_vector(size: int, seed: int = 0) -> Array:
     """A fixed vector that has a share of every mode, smooth or rough, with entries of about 1."""
-    return np.sin(np.arange(seed * size, (seed + 1) * size) ** 2.0) + 0.5
+    vector = np.sin(np.arange(seed * size, (seed + 1) * size) ** 2.0) + 0.5
+    vector.flags.writeable = False
+    return vector

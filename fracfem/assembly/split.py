@@ -40,6 +40,15 @@ class _Summand(NamedTuple):
         return self.over(self.scalar * f.coefficient * f.mixed * f.state * f.test)
 
 
+class Bilinear(NamedTuple):
+    """The form of a constant matrix, the slots that it multiplies with their scalars, and its terms
+    that couple each component with itself."""
+
+    form: ufl.Form
+    uses: list[tuple[StateFunction, Expr]]
+    diagonal_blocks: ufl.Form | None
+
+
 @dataclass
 class Split:
     """residual = Σ scalar(t)·A·slot + Σ scalar(t)·b + forcing(t) + remainder(slots, t)
@@ -47,7 +56,7 @@ class Split:
     A slot is u or the value of a time operator. Each A and b is assembled once.
     """
 
-    matrices: list[tuple[ufl.Form, list[tuple[StateFunction, Expr]]]] = field(default_factory=list)
+    matrices: list[Bilinear] = field(default_factory=list)
     sources: list[tuple[ufl.Form, Expr]] = field(default_factory=list)
     forcing: ufl.Form | None = None
     remainder: ufl.Form | None = None
@@ -89,9 +98,7 @@ def split(form: ufl.Form, pointwise: list[StateFunction]) -> Split:
     return Split(matrices, vectors, merged(forcing), merged(remainder), is_linear)
 
 
-def _matrices(
-    terms: list[_Summand], test: ufl.Argument
-) -> list[tuple[ufl.Form, list[tuple[StateFunction, Expr]]]]:
+def _matrices(terms: list[_Summand], test: ufl.Argument) -> list[Bilinear]:
     """Terms that differ only by a scalar share a matrix: every mass term uses the same."""
     trial = ufl.TrialFunction(test.ufl_function_space())
     groups = defaultdict(list)
@@ -99,17 +106,19 @@ def _matrices(
         slot, _, axes = leaf_parts(term.factors.state)
         varying = term.scalar if depends(term.scalar) & Depends.TIME else ONE
         groups[slot, varying, bool(axes or leaf_parts(term.factors.test)[2])].append(term)
-    matrices: dict[frozenset, tuple[ufl.Form, list]] = {}
+    matrices: dict[frozenset, Bilinear] = {}
     for (slot, *_), group in groups.items():
         shared = all(term.scalar == group[0].scalar for term in group)
-        parts = []
+        parts, on_diagonal = [], []
         for term in group:
             f = term.factors
             factor = f.coefficient if shared else term.scalar * f.coefficient
             parts.append(term.over(factor * ufl.replace(f.state, {slot: trial}) * f.test))
+            if leaf_parts(f.state)[1] == leaf_parts(f.test)[1]:
+                on_diagonal.append(parts[-1])
         key = frozenset(Counter((part.integrand(), _measure(part)) for part in parts).items())
-        uses = matrices.setdefault(key, (merged(parts), []))[1]
-        uses.append((slot, group[0].scalar if shared else ONE))
+        matrix = matrices.setdefault(key, Bilinear(merged(parts), [], merged(on_diagonal)))
+        matrix.uses.append((slot, group[0].scalar if shared else ONE))
     return list(matrices.values())
 
 

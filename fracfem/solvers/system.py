@@ -7,14 +7,16 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fracfem.assembly.action import Action, action_for
 from fracfem.assembly.equations import Equations
+from fracfem.assembly.matrices import Matrices
 from fracfem.assembly.remainder import Remainder
-from fracfem.assembly.stencil import Product
+from fracfem.assembly.split import is_homogeneous
 from fracfem.base.parallel import Array
 from fracfem.model.boundary import Boundary
+from fracfem.model.symbolic.expressions import nodes
+from fracfem.model.symbolic.inputs import Inputs
 from fracfem.model.weak_form import WeakForm
-from fracfem.schemes.stage import OperatorTerm, Stage, TimePoint
+from fracfem.schemes.stage import Stage, TimePoint
 from fracfem.solvers.gauge import Gauge
 
 
@@ -29,7 +31,7 @@ class RemainderAtPoint:
     about: list[Array] = field(default_factory=list)
 
     def values(self, delta: Array) -> list[Array]:
-        return [z + w * delta for z, w in zip(self.guessed, self.weights, strict=True)]
+        return [z + _scaled(w, delta) for z, w in zip(self.guessed, self.weights, strict=True)]
 
 
 class StageSystem:
@@ -44,85 +46,82 @@ class StageSystem:
         forms = weak.split_constraints() if centred else (weak.form, None)
         self._equations = [Equations(form, weak, tuned) for form in forms if form is not None]
         self.is_linear = all(equations.is_linear for equations in self._equations)
-        self.matrices = [matrix for equations in self._equations for matrix in equations.matrices]
+        parts = [matrix for equations in self._equations for matrix in equations.matrices]
+        self.matrices = Matrices(parts, self.space)
         self.sources = [source for equations in self._equations for source in equations.sources]
         # Whether the constant matrices and sources are all of it.
         self.is_separable = not any(each.remainder or each.forcing for each in self._equations)
-        self.has_constant_coefficients = all(e.has_constant_coefficients for e in self._equations)
+        self.has_constant_coefficients = all(is_homogeneous(part.form) for part in parts)
         self.gauge, self.revision = Gauge(weak), 0
         self.remainders: list[RemainderAtPoint] = []
         self.guess, self._known = np.zeros(self.space.owned), np.zeros(self.space.owned)
         self._factors = np.zeros((len(self.matrices), len(weak.slots)))
         self._loaded: list[Array] | None = None
-        self._work = np.empty(self.space.owned)
-        self._products: dict[int, Product] = {}
-        self._actions = {
-            id(matrix): action_for(form, self.space)
-            for equations in self._equations
-            for matrix, form in zip(equations.matrices, equations.matrix_forms, strict=True)
-        }
+        constant = [form for equations in self._equations for form in equations.constant_forms]
+        self._inputs = Inputs((node for form in constant for node in nodes(form)), self.space.comm)
 
     def refresh(self) -> None:
+        """Assemble again if the user has changed a constant or a function."""
         self.weak.require_unchanged()
-        if sum(equations.refresh() for equations in self._equations):
+        self.weak.quadrature.refresh()
+        if self._inputs.changed():
             self.revision += 1
-            self._drop_products()
+            self.matrices.refresh()
+            for equations in self._equations:
+                equations.assemble_sources()
 
     def prepare(self, stage: Stage, old: Array, history: Array | float = 0.0) -> None:
         """Assemble the part of F that does not depend on δ. `old` is u at the step's start, and
         `history` what the past adds to the storage terms."""
         self.guess = guess = stage.guess
         guess[self.boundary.dofs] = self.boundary.at(stage.time) - old[self.boundary.dofs]
-        operators = stage.values(guess)
-        self._slot_weights = [1.0, *(w for w, _ in stage.terms)]
-        self._set_step_weights(stage)
-        self.remainders, self._loaded, factors = [], None, []
+        values = [old, *stage.values(guess)]
+        self._set_slot_weights(stage)
+        self.remainders, self._loaded = [], None
         self._known[:] = history
-        for equations, points in self._points_of(stage):
-            factors.append(np.zeros((len(equations.matrices), len(self._slot_weights))))
-            for point in points:
-                terms: list[OperatorTerm] = [(point.share, old + _scaled(point.share, guess))]
-                terms += zip(self._slot_weights[1:], operators, strict=True)
-                factors[-1] += self._add_point(equations, point, terms)
-        self._factors = np.concatenate(factors)
-        self.weights = self.weights_for(self._slot_weights)
+        for equations, point, factors, amounts in self._points_of(stage):
+            values[0] = old + _scaled(point.share, guess)
+            self.matrices.add_each(factors, values, self._known)
+            if len(amounts):
+                self._known += amounts @ equations.sources
+            self._add_unsplit_terms(equations, point, values)
 
     def linear_terms(self, stage: Stage, old: Array) -> tuple[Array, Array]:
         """For a separable system, F(0) = Σ matrix·operand + Σ amount·source: those operands and
         amounts. It sets the weights as `prepare` does, but the vectors may be in any basis."""
         slots = np.array([old, *stage.values(stage.guess)])
-        self._slot_weights = [1.0, *(w for w, _ in stage.terms)]
-        operands, amounts = np.zeros((len(self.matrices), len(old))), np.zeros(len(self.sources))
-        self._factors, row, first = np.zeros(self._factors.shape), 0, 0
-        for equations, points in self._points_of(stage):
-            rows = slice(row, row := row + len(equations.matrices))
-            sources = slice(first, first := first + len(equations.sources))
-            for point in points:
-                self.weak.t.set(point.time)
-                factors, on_sources = equations.scalars()
-                factors *= point.weight
-                slots[0] = old + point.share * stage.guess
-                operands[rows] += factors @ slots
-                amounts[sources] += point.weight * on_sources
-                factors[:, 0] *= point.share
-                self._factors[rows] += factors
-        self.weights = self.weights_for(self._slot_weights)
-        return operands, amounts
+        self._set_slot_weights(stage)
+        operands, amounts = np.zeros((len(self.matrices), len(old))), {}
+        for equations, point, factors, own in self._points_of(stage):
+            slots[0] = old + point.share * stage.guess
+            operands += factors @ slots
+            amounts[equations] = amounts.get(equations, 0) + own
+        return operands, np.concatenate(list(amounts.values()))
 
     def combine(self, operands: Array, amounts: Array, out: Array) -> None:
         """F from its `linear_terms`, given in dofs."""
         out.fill(0)
         for amount, source in zip(amounts.tolist(), self.sources, strict=True):
             out += amount * source
-        for matrix, operand in zip(self.matrices, operands, strict=True):
-            self._product(matrix).add(1.0, operand, out)
+        self.matrices.add_each(np.eye(len(operands)), list(operands), out)
         out[self.boundary.dofs] = 0
 
-    def _points_of(self, stage: Stage) -> Iterator[tuple[Equations, tuple[TimePoint, ...]]]:
-        """The times at which each set of equations holds: the constraints only at the end."""
-        return zip(
-            self._equations, (stage.points, (TimePoint(1.0, stage.time, 1.0),)), strict=False
-        )
+    def _points_of(self, stage: Stage) -> Iterator[tuple[Equations, TimePoint, Array, Array]]:
+        """Set the clock to each time at which a set of equations holds: the constraints only at
+        the end. Yields the factor of each matrix on each slot, and the amounts of that set's
+        sources. When it is exhausted, `weights` are those of the stage."""
+        self._factors, row = np.zeros(self._factors.shape), 0
+        times = stage.points, (TimePoint(1.0, stage.time, 1.0),)
+        for equations, points in zip(self._equations, times, strict=False):
+            rows = slice(row, row := row + len(equations.matrices))
+            for point in points:
+                self.weak.t.set(point.time)
+                factors, (own, amounts) = np.zeros(self._factors.shape), equations.scalars()
+                factors[rows] = point.weight * own
+                yield equations, point, factors, point.weight * amounts
+                factors[:, 0] *= point.share
+                self._factors += factors
+        self.weights = self.weights_for(self._slot_weights)
 
     def weights_for(self, slot_weights: list[float | Array]) -> Array:
         """The factor of each matrix in the Jacobian, if δ entered the slots with these weights."""
@@ -133,41 +132,30 @@ class StageSystem:
         """The share of `weights` that comes from the time operators."""
         return self.weights_for([0.0, *self._slot_weights[1:]])
 
-    def _set_step_weights(self, stage: Stage) -> None:
+    def _set_slot_weights(self, stage: Stage) -> None:
+        self._slot_weights = [1.0, *(w for w, _ in stage.terms)]
         if symbols := self.weak.u.step_weights:
             weights = [sum(p.weight * p.share for p in stage.points), *self._slot_weights[1:]]
             for slot, weight in zip(self.weak.slots, weights, strict=True):
                 if slot.count() in symbols:
                     symbols[slot.count()].value = weight
 
-    def _add_point(self, equations: Equations, point: TimePoint, terms: list) -> Array:
-        self.weak.t.set(point.time)
-        factors, amounts = equations.scalars()
-        factors *= point.weight
-        if len(amounts):
-            self._known += (point.weight * amounts) @ equations.sources
-        for matrix, row in zip(equations.matrices, factors.tolist(), strict=True):
-            parts = [(factor, z) for factor, (_, z) in zip(row, terms, strict=True) if factor]
-            if len(parts) > 1:
-                np.multiply(*parts[0], out=self._work)
-                for factor, z in parts[1:]:
-                    self._work += factor * z
-                parts = [(1.0, self._work)]
-            if parts:
-                self._product(matrix).add(*parts[0], self._known)
+    def _add_unsplit_terms(
+        self, equations: Equations, point: TimePoint, values: list[Array]
+    ) -> None:
+        """Add the forcing, and the remainder if δ does not enter it; else list that for later."""
         if equations.forcing:
             self._known += point.weight * equations.forcing()
         if remainder := equations.remainder:
-            weights, values = zip(*(terms[slot] for slot in remainder.slots), strict=True)
+            weights = [
+                self._slot_weights[slot] if slot else point.share for slot in remainder.slots
+            ]
+            values = [values[slot] for slot in remainder.slots]
             if remainder.slots == [0] and not point.share:
                 remainder.load(values)
                 self._known += point.weight * remainder.value()
             else:
-                self.remainders.append(
-                    RemainderAtPoint(remainder, point, list(weights), list(values))
-                )
-        factors[:, 0] *= point.share
-        return factors
+                self.remainders.append(RemainderAtPoint(remainder, point, weights, values))
 
     def residual(self, delta: Array | None, out: Array) -> None:
         """F(δ), with None for δ = 0. The Jacobian is then the one at δ."""
@@ -204,13 +192,12 @@ class StageSystem:
         The test vector is δ itself by default.
         """
         test = delta if test is None else test
-        matrices, linear = self.matrices if of_matrices else [], []
-        for matrix in matrices:
-            self._work.fill(0)
-            self._product(matrix).add(1.0, delta, self._work)
-            linear.append(self.space.products(test, self._work))
+        linear = []
+        for weights in np.eye(len(self.matrices)) if of_matrices else ():
+            self.matrices.add(weights, delta, product := np.zeros(self.space.owned))
+            linear.append(self.space.products(test, product))
         remainder = self.space.products(test, self.remainder_product(delta))
-        return np.reshape(linear, (len(matrices), len(remainder))), remainder
+        return np.reshape(linear, (len(linear), len(remainder))), remainder
 
     def remainder_product(self, delta: Array) -> Array:
         """The remainder's part of the Jacobian times δ."""
@@ -218,15 +205,6 @@ class StageSystem:
         for part in self.remainders:
             product += self._tangent(part, delta)
         return product
-
-    def constant_diagonal(self) -> Array:
-        """The sum of the constant matrices' weighted diagonals, each in absolute value."""
-        diagonal = np.zeros(self.space.owned)
-        for weight, matrix in zip(self.weights.tolist(), self.matrices, strict=True):
-            entries = matrix.getDiagonal()
-            diagonal += np.abs(weight * entries.array_r)
-            entries.destroy()
-        return diagonal
 
     def _tangent(self, part: RemainderAtPoint, delta: Array) -> Array | float:
         return self._load(part).tangent(
@@ -250,23 +228,10 @@ class StageSystem:
 
     def add_linear(self, delta: Array, out: Array) -> None:
         """Add the constant matrices' part of the Jacobian times δ."""
-        for weight, matrix in zip(self.weights.tolist(), self.matrices, strict=True):
-            if weight:
-                self._product(matrix).add(weight, delta, out)
-
-    def _product(self, matrix: PETSc.Mat) -> Product | Action:
-        if action := self._actions[id(matrix)]:
-            return action
-        if id(matrix) not in self._products:
-            self._products[id(matrix)] = Product(matrix)
-        return self._products[id(matrix)]
-
-    def _drop_products(self) -> None:
-        while self._products:
-            self._products.popitem()[1].close()
+        self.matrices.add(self.weights, delta, out)
 
     def close(self) -> None:
-        self._drop_products()
+        self.matrices.close()
         for equations in self._equations:
             equations.close()
 

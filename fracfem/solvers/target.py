@@ -21,28 +21,29 @@ class Target:
         self._space, self.precision = space, precision
         self.scale: Array | None = None
         self.tolerance = self.size = self.change = 0.0
-        self._sizes = np.ones(1)
+        self.sizes = np.ones(1)
 
     def set(self, old: Array, guess: Array) -> None:
         """Start a stage, from u at the step's start and the guessed increment."""
-        self._old, self._guess = old, guess
-        if self._space.is_mixed:
-            self._sizes = np.maximum(self._space.sizes(old), self._space.sizes(guess))
+        space = self._space
+        self._squares = np.array([space.products(old, old), space.products(guess, guess)])
+        if space.is_mixed:
+            self.sizes = np.sqrt(self._squares.max(axis=0) / space.counts)
         self._apply_sizes()
 
     @property
     def has_zero_field(self) -> bool:
         """Whether some field's scale is borrowed from the others."""
-        return not self._sizes.all()
+        return not self.sizes.all()
 
     def rescale(self, delta: Array) -> bool:
         """Adopt the sizes in a computed δ if the scales were far off, and say whether they were."""
         if self.scale is None:
             return False
         found = self._space.sizes(delta)
-        if not (found > _MOST_GROWTH * self._sizes).any():
+        if not (found > _MOST_GROWTH * self.sizes).any():
             return False
-        self._sizes = np.maximum(self._sizes, found)
+        self.sizes = np.maximum(self.sizes, found)
         self._apply_sizes()
         return True
 
@@ -53,9 +54,9 @@ class Target:
         return values if self.scale is None else values * self.scale
 
     def _apply_sizes(self) -> None:
+        sizes = self.sizes
         if self._space.is_mixed:
-            sizes = np.where(self._sizes > 0, self._sizes, self._sizes.max() or 1.0)
-            self.scale = sizes[self._space.field_of]
-        scaled = [self.scaled(self._old), self.scaled(self._guess)]
-        self.size, self.change = self._space.norms(scaled)
+            sizes = sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)
+            self.scale = sizes.take(self._space.field_of)
+        self.size, self.change = np.sqrt((self._squares / sizes / sizes).sum(axis=1)).tolist()
         self.tolerance = self.precision * self.change + _ROUNDING * self.size

@@ -92,7 +92,7 @@ class Diagnostics:
         if space.is_mixed or space.comm.allreduce(len(system.boundary.dofs)):
             return
         linear, remainder = (e[..., 0] for e in system.energies(np.ones(space.owned)))
-        sizes = np.array([matrix.norm() for matrix in system.matrices])
+        sizes = space.norms(system.matrices.diagonals)
         is_rounding = np.abs(linear) < 1e-14 * sizes * space.size**0.5
         whole_run = [op.weight_over(self._settings.end) for op in system.weak.operators]
         terms = system.weights_for([1.0, *whole_run]) * linear

@@ -19,6 +19,7 @@ from fracfem.base.parallel import Array
 from fracfem.base.snapshot import Snapshot
 from fracfem.model.problem import Problem
 from fracfem.model.symbolic.expressions import nodes
+from fracfem.model.symbolic.inputs import Inputs
 from fracfem.schemes.settings import Settings, extended
 from fracfem.solvers.two_grid import TwoGridSolver
 from fracfem.stepping.coarsening import Coarsening
@@ -28,7 +29,6 @@ from fracfem.stepping.control.steps import Step
 from fracfem.stepping.diagnostics import Diagnostics
 from fracfem.stepping.events import Event, first_time_past
 from fracfem.stepping.failure import Diagnosis
-from fracfem.stepping.inputs import Inputs
 from fracfem.stepping.level import Level
 from fracfem.stepping.reduced import ReducibleLevel
 

@@ -131,7 +131,7 @@ def weak_form(residual, mesh):
 
 def test_the_cable_equation_needs_two_matrices_and_two_vectors():
     parts = split(weak_form(cable, square(2)).form, [])
-    assert sorted(len(uses) for _, uses in parts.matrices) == [1, 3]
+    assert sorted(len(matrix.uses) for matrix in parts.matrices) == [1, 3]
     assert len(parts.sources) == 2
     assert parts.forcing is None
     assert not parts.is_linear

@@ -105,7 +105,8 @@ class Space:
         """The dot product within each field. Collective."""
         if not self.is_mixed:
             return total(self.comm, np.array([left @ right]))
-        return total(self.comm, np.bincount(self.field_of, left * right, len(self.names)) + 0.0)
+        terms = left * right
+        return total(self.comm, np.array([terms.take(dofs).sum() for dofs in self.field_dofs]))
 
     def sizes(self, values: Array) -> Array:
         """The root mean square of each field. Collective."""
@@ -117,9 +118,9 @@ class Space:
         return total(self.comm, np.bincount(self.field_of, minlength=len(self.names)).astype(float))
 
     @cached_property
-    def field_of(self) -> NDArray[np.int16]:
+    def field_of(self) -> NDArray[np.intp]:
         """The field of each owned dof."""
-        fields = np.zeros(len(self.scratch.x.array), np.int16)
+        fields = np.zeros(len(self.scratch.x.array), np.intp)
         if self.is_mixed:
             widths = [element.dim for element in self.elements]
             fields[self.cell_dofs] = np.repeat(np.arange(len(widths)), widths)

@@ -75,10 +75,11 @@ def lifted_form(form: ufl.Form) -> ufl.Form:
     return ufl.Form([i.reconstruct(lift_numbers(i.integrand(), i.ufl_domain())) for i in integrals])
 
 
-def compile_form(form: ufl.Form) -> fem.Form:
+def compile_form(form: ufl.Form, form_compiler_options: dict[str, str] | None = None) -> fem.Form:
     """Like `fem.form`. Collective."""
     with own_cache():
-        return fem.form(lifted_form(with_shared_tags(form)))
+        lifted = lifted_form(with_shared_tags(form))
+        return fem.form(lifted, form_compiler_options=form_compiler_options)
 
 
 def compile_expression(expression: Expr, points: Array, mesh: Mesh) -> fem.Expression:

@@ -36,7 +36,7 @@ class StiffnessCheck:
         system, comm = self._system, self._space.comm
         if not (system.remainders or self._averages) or self._drift() < self._margin:
             return False
-        constant = system.constant_diagonal()
+        constant = np.abs(system.weights) @ system.matrices.diagonals
         built = self._field_means(self._built + constant) if self._averages else self._built
         least = built / self._limit
         least[system.boundary.dofs] = 0

@@ -22,7 +22,7 @@ class Basis:
     def __init__(self, space: Space, fixed_dofs: Indices) -> None:
         self._space, self._fixed_dofs = space, fixed_dofs
         self._store = np.empty((CAPACITY, space.owned))  # rows take memory only once written
-        self._part_of = 2 * space.field_of.astype(np.intp)
+        self._part_of = 2 * space.field_of
         self._part_of[fixed_dofs] += 1
         self._has_boundary = bool(space.comm.allreduce(len(fixed_dofs)))
         self._parts = np.zeros(0, np.intp)

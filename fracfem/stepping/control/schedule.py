@@ -1,11 +1,11 @@
 """What is known before the run about where steps must end."""
 
 from fracfem.model.problem import Problem
+from fracfem.model.symbolic.inputs import Inputs
 from fracfem.schemes.settings import Settings
 from fracfem.stepping.control.forecast import Forecast
 from fracfem.stepping.control.signals import find_signals
 from fracfem.stepping.control.stop_times import StopTimes
-from fracfem.stepping.inputs import Inputs
 from fracfem.stepping.level import Level
 
 

@@ -25,27 +25,22 @@ class CoupledDiagonalisation:
         for axis, line in enumerate(lattice.lines):
             corners = at_modes(corners, 2, line, lattice.columns if axis == 1 else slice(None))
         with np.errstate(all="ignore"):
-            self._inverse = _inverted(corners)
+            self._inverse = _inverted(np.ascontiguousarray(corners))
         return not lattice.comm.allreduce(not np.isfinite(self._inverse).all())
 
     def apply(self, residual: Array, out: Array) -> None:
         """Set these fields' dofs in `out`."""
-        lines = self._lattices[0].lines
-        slabs, modes = [], []
-        for lattice in self._lattices:
-            slab = lattice.to_slab(residual)
-            for axis in range(1, len(lines)):
-                slab = lines[axis].transform(slab, axis, back=False)
-            slabs.append(slab)
-            modes.append(lines[0].transform(lattice.to_columns(slab), 0, back=False))
-        for lattice, row, slab in zip(self._lattices, self._inverse, slabs, strict=True):
-            across = row[0] * modes[0]
-            for entries, own in zip(row[1:], modes[1:], strict=True):
-                across += entries * own
-            slab = lattice.to_rows(lines[0].transform(across, 0, back=True), slab)
-            for axis in range(1, len(lines)):
-                slab = lines[axis].transform(slab, axis, back=True)
-            lattice.from_slab(slab, out)
+        lattice, lines = self._lattices[0], list(enumerate(self._lattices[0].lines, start=1))
+        slabs = np.array([own.to_slab(residual) for own in self._lattices])
+        for axis, line in lines[1:]:
+            slabs = line.transform(slabs, axis, back=False)
+        modes = lines[0][1].transform(lattice.to_columns(slabs), 1, back=False)
+        modes = np.einsum("ij...,j...->i...", self._inverse, modes)
+        slabs = lattice.to_rows(lines[0][1].transform(modes, 1, back=True), slabs)
+        for axis, line in lines[1:]:
+            slabs = line.transform(slabs, axis, back=True)
+        for own, slab in zip(self._lattices, slabs, strict=True):
+            own.from_slab(slab, out)
 
 
 def _inverted(blocks: Array) -> Array:

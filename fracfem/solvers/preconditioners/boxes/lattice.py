@@ -31,30 +31,33 @@ class Lattice(Slabs):
 
     def along_first_axis(self, slab: Array, operation: Callable[[Array], Array]) -> Array:
         """Apply an operation that needs whole lines of axis 0, between two transpositions."""
-        return self.to_rows(operation(self.to_columns(slab)), slab)
+        slabs = slab[None]
+        return self.to_rows(operation(self.to_columns(slabs)[0])[None], slabs)[0]
 
-    def to_columns(self, slab: Array) -> Array:
-        """This rank's `columns` of the tensor, valid until the next call."""
+    def to_columns(self, slabs: Array) -> Array:
+        """This rank's `columns` of each of some tensors."""
         if self.comm.size == 1:
-            return slab
+            return slabs
         if not self._types:
             self._plan_transposition()
-        slab = np.ascontiguousarray(slab)
-        self.comm.Alltoallw([slab, *self._blocks], [self._across, *self._bands])
-        return self._across
+        columns = np.empty((len(slabs), *self._across_shape))
+        for slab, across in zip(np.ascontiguousarray(slabs), columns, strict=True):
+            self.comm.Alltoallw([slab, *self._blocks], [across, *self._bands])
+        return columns
 
-    def to_rows(self, across: Array, slab: Array) -> Array:
-        """The inverse of `to_columns`. It may overwrite the slab that was given there."""
+    def to_rows(self, columns: Array, slabs: Array) -> Array:
+        """The inverse of `to_columns`. It may overwrite the slabs that were given there."""
         if self.comm.size == 1:
-            return across
-        across, slab = np.ascontiguousarray(across), np.ascontiguousarray(slab)
-        self.comm.Alltoallw([across, *self._bands], [slab, *self._blocks])
-        return slab
+            return columns
+        columns, slabs = np.ascontiguousarray(columns), np.ascontiguousarray(slabs)
+        for slab, across in zip(slabs, columns, strict=True):
+            self.comm.Alltoallw([across, *self._bands], [slab, *self._blocks])
+        return slabs
 
     def _plan_transposition(self) -> None:
         """Counts, byte offsets and types of what each rank gets of a slab, and sends across."""
         depth, width = int(np.prod(self.shape[2:])), self.columns.stop - self.columns.start
-        self._across = np.empty((self.shape[0], width, *self.shape[2:]))
+        self._across_shape = (self.shape[0], width, *self.shape[2:])
         stride = self.shape[1] * depth
         self._types = [
             MPI.DOUBLE.Create_vector(

@@ -65,13 +65,12 @@ class Line:
 
         The tensor may be overwritten.
         """
-        V = None if self._by_fft else self._vectors if back else self._vectors.T
-        if V is not None and axis == tensor.ndim - 1:
-            return tensor @ V.T
+        if not self._by_fft and axis == tensor.ndim - 1:
+            return tensor @ (self._transposed if back else self._vectors)
         before, after = math.prod(tensor.shape[:axis]), math.prod(tensor.shape[axis + 1 :])
         grouped = tensor.reshape(before, self.size, after)
-        if V is not None:
-            return (V @ grouped).reshape(tensor.shape)
+        if not self._by_fft:
+            return ((self._vectors if back else self._transposed) @ grouped).reshape(tensor.shape)
         for lines in grouped.swapaxes(1, 2) if after > 1 else [grouped[..., 0]]:
             self._sum_waves(lines, back)
         return grouped.reshape(tensor.shape)
@@ -111,6 +110,11 @@ class Line:
     @cached_property
     def _vectors(self) -> Array:
         return self._waves(slice(None)) if self.degree == 1 else self._eigenpairs[1]
+
+    @cached_property
+    def _transposed(self) -> Array:
+        """A copy, since BLAS is slower with a transposed factor."""
+        return self._vectors.T.copy()
 
     def _dense(self) -> Array:
         """The mass and the stiffness matrix."""
