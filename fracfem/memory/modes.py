@@ -1,6 +1,7 @@
 """The state of a sum of exponentials: z(s) = ∫ exp(-(s + tempering)(t - τ)) u'(τ) dτ."""
 
 from dataclasses import astuple
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,17 +10,22 @@ from fracfem.base.parallel import Array
 from fracfem.base.snapshot import Snapshot
 from fracfem.memory.exponentials import SLOW, Exponentials
 
-_CHUNK = 1024  # dofs at a time, so that an update reads and writes the modes once
+# An update goes by blocks that stay in the cache. NumPy would copy any that are narrower.
+_BLOCK_ENTRIES, _BLOCK_WIDTH = 65_536, 8192
 
 
 def advance[N: np.inexact](
     values: NDArray[N], decay: NDArray[N], gains: NDArray[N], inputs: Array
 ) -> None:
     """values = decay·values + gains @ inputs, in place."""
-    for start in range(0, values.shape[1], _CHUNK):
-        chunk = values[:, start : start + _CHUNK]
-        np.multiply(chunk, decay[:, None], out=chunk)
-        chunk += gains @ inputs[:, start : start + _CHUNK]
+    height = _BLOCK_ENTRIES // min(values.shape[1] or 1, _BLOCK_WIDTH)
+    for left, top in product(
+        range(0, values.shape[1], _BLOCK_WIDTH), range(0, len(values), height)
+    ):
+        rows, columns = slice(top, top + height), slice(left, left + _BLOCK_WIDTH)
+        block = values[rows, columns]
+        block *= decay[rows, None]
+        block += gains[rows] @ inputs[:, columns]
 
 
 def stage_response[N: np.inexact](

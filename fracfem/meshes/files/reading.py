@@ -4,10 +4,12 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
 
 from fracfem.base.errors import InputError
 from fracfem.base.parallel import Array, together
@@ -53,10 +55,14 @@ def file_domains(
     """
     cells, groups, count, dim = _read_on_first_rank(comm, path, facets, periodic)
 
+    @cache
+    def level(refine: int) -> Mesh:
+        return refined_mesh(comm, cells, refine)[0]
+
     def build(refine: int) -> Domain:
         domain, levels = distribute(comm, cells, groups, refine, ghost_cells), []
         if dim > 1 and count * 2 ** (dim * refine) >= _FEWEST_FOR_MULTIGRID:
-            levels = [refined_mesh(comm, cells, level)[0] for level in reversed(range(refine))]
+            levels = list(map(level, reversed(range(refine))))
         coarser = partial(build, refine - 1) if refine else None
         return replace(domain, coarser_meshes=tuple(levels), build_coarser=coarser)
 
