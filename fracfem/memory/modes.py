@@ -19,9 +19,8 @@ def advance[N: np.inexact](
 ) -> None:
     """values = decay·values + gains @ inputs, in place."""
     height = _BLOCK_ENTRIES // min(values.shape[1] or 1, _BLOCK_WIDTH)
-    for left, top in product(
-        range(0, values.shape[1], _BLOCK_WIDTH), range(0, len(values), height)
-    ):
+    lefts, tops = range(0, values.shape[1], _BLOCK_WIDTH), range(0, len(values), height)
+    for left, top in product(lefts, tops):
         rows, columns = slice(top, top + height), slice(left, left + _BLOCK_WIDTH)
         block = values[rows, columns]
         block *= decay[rows, None]

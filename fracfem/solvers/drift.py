@@ -4,6 +4,8 @@ import math
 
 from fracfem.base.parallel import Array
 
+SAME = 1 + 1e-13  # no more than rounding, by which the stages of one step differ
+
 
 def drift(first: Array, second: Array) -> float:
     """The largest factor by which two sets of weights differ."""

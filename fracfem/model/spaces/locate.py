@@ -7,6 +7,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fracfem.base.blocks import invert_blocks
 from fracfem.base.parallel import Array
 from fracfem.model.spaces.geometry import is_simplex, map_basis, map_element
 
@@ -119,8 +120,9 @@ def _pull_back(mesh: Mesh, nodes: Array, own: NDArray, target: Array) -> Array:
 
 def _inverse(tangents: Array) -> Array:
     """The pseudo-inverse of each Jacobian, which takes an offset in space to a reference step."""
-    gram = tangents @ tangents.transpose(0, 2, 1)
-    diagonal = np.einsum("pii->pi", gram)
+    tangents = np.ascontiguousarray(tangents.transpose(1, 2, 0))
+    gram = np.einsum("igp,jgp->ijp", tangents, tangents)
+    diagonal = np.einsum("iip->ip", gram)
     diagonal *= 1 + 1e-15  # a curved map may be singular outside its cell
     diagonal += 1e-300
-    return np.linalg.solve(gram, tangents)
+    return np.einsum("ijp,jgp->pig", invert_blocks(gram), tangents, order="C")

@@ -8,6 +8,7 @@ from fracfem.assembly.arrays import Indices
 from fracfem.base.parallel import Array, total
 from fracfem.model.spaces.rigid import node_dofs, rigid_motions, vector_fields
 from fracfem.model.spaces.space import Space
+from fracfem.solvers.drift import SAME, drift
 from fracfem.solvers.options import OptionValue, PetscOptions, new_prefix, petsc_options
 from fracfem.solvers.preconditioners.jacobian import Jacobian
 from fracfem.solvers.system import StageSystem
@@ -21,7 +22,6 @@ FACTORS, MULTIGRID, BLOCKS, PIVOTED, CUSTOM = (
 )
 _PIVOTING = {"mumps": PIVOTED, "superlu_dist": "kept factors (SuperLU_DIST)"}
 _LARGEST_DRIFT = 8.0  # of a weight: old factors misjudge an error by up to this factor
-_SAME = 1 + 1e-13  # weights this close differ by rounding
 _LARGEST_REPEATED = 40_000  # dofs up to which each rank factorising alone beats a parallel solver
 _LARGEST_FACTORED = {2: 600_000, 3: 20_000}  # dofs from which algebraic multigrid is faster
 _AMG_SETUP = 25.0  # in iterations
@@ -75,19 +75,18 @@ class Assembled:
     def is_exact(self) -> bool:
         """Whether one application solves the present system."""
         direct = self._kind == FACTORS or self.name in _PIVOTING.values()
-        return direct and not self._system.remainders and not self._drifted(_SAME)
+        return direct and not self._system.remainders and not self._drifted(SAME)
 
     def follow(self) -> bool:
         """Whether it is still near enough to the Jacobian to measure errors by."""
-        return not self._drifted(_SAME if self._is_cheap else _LARGEST_DRIFT)
+        return not self._drifted(SAME if self._is_cheap else _LARGEST_DRIFT)
 
     @property
     def _is_cheap(self) -> bool:
         return self.renewal_cost < _NEGLIGIBLE_COST
 
     def _drifted(self, factor: float) -> bool:
-        pairs = zip(self._weights.tolist(), self._system.weights.tolist(), strict=True)
-        return not all(a == b or (b and 1 / factor <= a / b <= factor) for a, b in pairs)
+        return drift(self._weights, self._system.weights) > factor
 
     def renew(self) -> None:
         self._build(with_remainder=True)

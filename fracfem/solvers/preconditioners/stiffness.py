@@ -11,6 +11,7 @@ import numpy as np
 
 from fracfem.assembly.arrays import irregular_vector
 from fracfem.base.parallel import Array
+from fracfem.solvers.drift import excess
 from fracfem.solvers.system import StageSystem
 
 _MOST_EXCESS = 100.0  # the solver's precision has this margin over the discretisation's
@@ -53,9 +54,8 @@ class StiffnessCheck:
 
     def _drift(self) -> float:
         """By how much the changes in the matrices' weights may have cut the margin."""
-        pairs = zip(self._system.weights.tolist(), self._weights.tolist(), strict=True)
-        ratios = [1.0] + [abs(now / then) if then else np.inf for now, then in pairs if now != then]
-        return max(ratios) / min(ratios) if min(ratios) else np.inf
+        now, then = self._system.weights, self._weights
+        return excess(now, then) * excess(then, now)
 
     def _remainder_rows(self, probe: int) -> Array:
         """Each field is moved by itself, since the others may have any units."""

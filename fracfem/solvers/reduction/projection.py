@@ -3,6 +3,7 @@
 import numpy as np
 
 from fracfem.base.parallel import Array, total
+from fracfem.solvers.drift import SAME, drift
 from fracfem.solvers.reduction.basis import CAPACITY, Basis
 from fracfem.solvers.system import StageSystem
 
@@ -32,7 +33,8 @@ class Projection:
         self.galerkin = Tested(system, CAPACITY)
         self.probes = Tested(system, most_probes)
         self._store = np.empty((most_probes, system.space.owned))
-        self._inverted: tuple[float, ...] = ()
+        self._weights = np.full(len(system.matrices), np.inf)  # those of the inverse
+        self._inverse = np.zeros((0, 0))
         self._every = list(range(len(system.matrices)))
         self._unsymmetric = [k for k in self._every if not self._is_symmetric(k)]
 
@@ -56,8 +58,7 @@ class Projection:
         """
         free, change = self._basis.free, np.zeros(CAPACITY)
         right = -self.galerkin.residual(operands, amounts, len(self._basis))[free]
-        if (key := (len(free), *self._system.weights.tolist())) != self._inverted:
-            self._inverted = key
+        if len(free) != len(self._inverse) or drift(self._weights, self._system.weights) > SAME:
             self._invert()
         solution = self._inverse @ right
         change[free] = solution + self._inverse @ (right - self._jacobian @ solution)
@@ -65,10 +66,8 @@ class Projection:
 
     def _invert(self) -> None:
         """The stages of a step share their Jacobian, and an inverse serves them all."""
-        free, size = self._basis.free, len(self._basis)
-        whole = np.einsum(
-            "k,kij->ij", self._system.weights, self.galerkin.matrices[:, :size, :size]
-        )
+        free, size, self._weights = self._basis.free, len(self._basis), self._system.weights
+        whole = np.einsum("k,kij->ij", self._weights, self.galerkin.matrices[:, :size, :size])
         self._jacobian = matrix = whole[free][:, free]
         scales = np.abs(matrix).max(axis=1, initial=0)  # so that no field's units decide the pivots
         try:

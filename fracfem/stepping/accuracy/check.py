@@ -188,7 +188,7 @@ class Check:
         costs, errors = self._costs, None
         is_asked = self._run.settings.verify is True
         if not (is_asked or costs.is_free(costs.of_higher_degree)):
-            errors = self._errors_by_coarser_meshes()
+            errors = self._errors_by_coarser_meshes(in_time)
         is_doubtful = errors is None or errors.max() > LARGE_ERROR
         if is_doubtful and self._affords(costs.of_higher_degree):
             if errors is None or in_time is None:
@@ -198,7 +198,7 @@ class Check:
             return self._estimates.by_higher_degree(allowed / (in_time.max() + 1e-300))
         return errors
 
-    def _errors_by_coarser_meshes(self) -> Array | None:
+    def _errors_by_coarser_meshes(self, in_time: Array | None) -> Array | None:
         """By the two coarsest; but they may miss what this mesh resolves, so then by the next."""
         levels, errors = self._cheap_meshes(), None
         pairs = [levels[first : first + 2] for first in range(max(len(levels) - 1, bool(levels)))]
@@ -207,7 +207,8 @@ class Check:
             if errors is None and pair is pairs[-1] and not self._costs.is_cheap(work):
                 return None
             with suppress(InputError, SolveError):
-                errors = self._estimates.by_coarser_meshes([problem for _, problem in pair])
+                problems = [problem for _, problem in pair]
+                errors = self._estimates.by_coarser_meshes(problems, in_time)
                 if errors.max() <= LARGE_ERROR:
                     break
         return errors

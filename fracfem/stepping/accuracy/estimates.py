@@ -1,5 +1,6 @@
 """The estimates of the error in time and in space, on the run's own mesh or on coarser ones."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from fracfem.stepping.simulation import Simulation
 # singular solution lowers any scheme's order, to 1 on equal steps.
 _RICHARDSON_ADAPTIVE, _RICHARDSON_GIVEN = 1.15, 1.6
 _LOWEST_ORDER = 0.5  # in space: that of a jump
+_TIME_SHARE = 0.1  # of the least distance that a coarser mesh can have, for its error in time
 _ASSUMED_ORDER = 2.0  # in space, where one coarser mesh cannot show it
 
 
@@ -69,10 +71,16 @@ class Estimates:
         compare = Comparison(run.problem, run.space, answer.space)
         return np.array(list(map(compare, self._samples, answer.values)))
 
-    def by_coarser_meshes(self, problems: Sequence[Problem]) -> Array:
-        """One row, for the end: by Richardson, with the order that two coarser meshes show."""
-        space = self._run.space
-        answers, distances = zip(*map(self._on_coarser_mesh, problems), strict=True)
+    def by_coarser_meshes(self, problems: Sequence[Problem], in_time: Array | None) -> Array:
+        """One row, for the end: by Richardson, with the order that two coarser meshes show.
+
+        The coarsest bounds the other's distance from below, and so says how rough its steps may be.
+        """
+        space, found = self._run.space, [self._on_coarser_mesh(problems[-1])]
+        for problem in problems[:-1]:
+            least = found[0][1].min() / 2 ** (space.degree + 1)
+            found.insert(0, self._on_coarser_mesh(problem, _TIME_SHARE * least, in_time))
+        answers, distances = zip(*found, strict=True)
         ratios = [(space.size / a.space.size) ** (1 / space.mesh.topology.dim) for a in answers]
         order = np.array(_ASSUMED_ORDER)
         if len(problems) > 1:
@@ -85,10 +93,14 @@ class Estimates:
         """How far the solution on a coarser mesh is from the run's, at the end."""
         return self._on_coarser_mesh(coarser)[1]
 
-    def _on_coarser_mesh(self, problem: Problem) -> tuple[Answer, Array]:
+    def _on_coarser_mesh(
+        self, problem: Problem, allowed: float = 0.0, in_time: Array | None = None
+    ) -> tuple[Answer, Array]:
+        """With the run's steps, unless the error in time that is `allowed` is far larger."""
         if id(problem) not in self._coarse:
             run, last = self._run, self._samples[-1]
-            settings = companions.same_steps(run)
+            error = math.inf if in_time is None else max(in_time.max(), run.settings.tolerance)
+            settings = companions.looser_steps(run, allowed / error)
             answer = companions.solved(problem, settings, self._times, self._interrupt)
             transfer = Transfer(answer.space, run.space)
             values = transfer(answer.values[len(self._samples) - 1], last.values)

@@ -6,6 +6,7 @@ operator is one small matrix for each mode, with a row and a column for each fie
 
 import numpy as np
 
+from fracfem.base.blocks import invert_blocks
 from fracfem.base.parallel import Array
 from fracfem.solvers.preconditioners.boxes.lattice import Lattice
 from fracfem.solvers.preconditioners.boxes.separable import at_modes
@@ -25,30 +26,19 @@ class CoupledDiagonalisation:
         for axis, line in enumerate(lattice.lines):
             corners = at_modes(corners, 2, line, lattice.columns if axis == 1 else slice(None))
         with np.errstate(all="ignore"):
-            self._inverse = _inverted(np.ascontiguousarray(corners))
+            self._inverse = invert_blocks(np.ascontiguousarray(corners))
         return not lattice.comm.allreduce(not np.isfinite(self._inverse).all())
 
     def apply(self, residual: Array, out: Array) -> None:
         """Set these fields' dofs in `out`."""
-        lattice, lines = self._lattices[0], list(enumerate(self._lattices[0].lines, start=1))
-        slabs = np.array([own.to_slab(residual) for own in self._lattices])
-        for axis, line in lines[1:]:
+        lattice, (first, *others) = self._lattices[0], self._lattices[0].lines
+        slabs = np.array([own.to_slab(residual) for own in self._lattices])  # axis 0: the field
+        for axis, line in enumerate(others, start=2):
             slabs = line.transform(slabs, axis, back=False)
-        modes = lines[0][1].transform(lattice.to_columns(slabs), 1, back=False)
+        modes = first.transform(lattice.to_columns(slabs), 1, back=False)
         modes = np.einsum("ij...,j...->i...", self._inverse, modes)
-        slabs = lattice.to_rows(lines[0][1].transform(modes, 1, back=True), slabs)
-        for axis, line in lines[1:]:
+        slabs = lattice.to_rows(first.transform(modes, 1, back=True), slabs)
+        for axis, line in enumerate(others, start=2):
             slabs = line.transform(slabs, axis, back=True)
         for own, slab in zip(self._lattices, slabs, strict=True):
             own.from_slab(slab, out)
-
-
-def _inverted(blocks: Array) -> Array:
-    """Gauss-Jordan elimination in place, over the first two axes, for all modes at once."""
-    for k, row in enumerate(blocks):
-        pivot, row[k] = row[k].copy(), 1
-        row /= pivot
-        for other in (*blocks[:k], *blocks[k + 1 :]):
-            factor, other[k] = other[k].copy(), 0
-            other -= factor * row
-    return blocks

@@ -14,6 +14,7 @@ from itertools import permutations, product
 import numpy as np
 
 from fracfem.base.parallel import Array
+from fracfem.solvers.drift import SAME, drift
 from fracfem.solvers.preconditioners.boxes.coupled import CoupledDiagonalisation
 from fracfem.solvers.preconditioners.boxes.flux import Flux
 from fracfem.solvers.preconditioners.boxes.lattice import Lattice
@@ -23,7 +24,6 @@ from fracfem.solvers.system import StageSystem
 MIXED = "block triangular, by fast diagonalisation"
 _MOST_COUPLING = 0.4  # the share of an error that may come back through the other fields
 _LEAST_INERTIA = 0.1  # an eigenvalue keeps this share of its time terms, whatever cancels them
-_SAME = 1e-13  # the weights of a step's stages differ this much, by rounding
 
 
 class OnBox:
@@ -75,7 +75,7 @@ class OnBox:
     def follow(self) -> bool:
         """New weights cost next to nothing, so they never ask for a renewal."""
         weights = self._system.weights
-        if self._weights is None or (abs(weights - self._weights) > _SAME * abs(weights)).any():
+        if self._weights is None or drift(self._weights, weights) > SAME:
             self._weights = weights
             self._fit(weights)
         return True
