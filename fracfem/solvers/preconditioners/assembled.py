@@ -91,9 +91,12 @@ class Assembled:
     def renew(self) -> None:
         self._build(with_remainder=True)
 
-    def _build(self, with_remainder: bool) -> None:
+    def _assemble(self, with_remainder: bool) -> None:
         self._jacobian.assemble(with_remainder)
         self._weights = self._system.weights
+
+    def _build(self, with_remainder: bool) -> None:
+        self._assemble(with_remainder)
         options, matrix = self._choose(), self._jacobian.matrix
         if self._pc is not None and options == self._options and matrix is self._operator:
             self._pc.setUp()

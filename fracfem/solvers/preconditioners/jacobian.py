@@ -26,7 +26,7 @@ class Jacobian:
 
     def assemble(self, with_remainder: bool = True) -> None:
         """Without `with_remainder`, only the constant matrices are weighted anew."""
-        system, space, structures = self._system, self._space, PETSc.Mat.Structure
+        system, space = self._system, self._space
         if with_remainder:
             self._remainders = system.remainder_matrices()
         terms = [*zip(system.weights, system.matrices, strict=True), *self._remainders]
@@ -34,11 +34,7 @@ class Jacobian:
             self._widen(new)
         self.matrix.zeroEntries()
         for weight, term in terms:
-            same = _entries(term) == _entries(self.matrix)
-            structure = (
-                structures.SAME_NONZERO_PATTERN if same else structures.SUBSET_NONZERO_PATTERN
-            )
-            self.matrix.axpy(weight, term, structure)
+            _add(self.matrix, weight, term)
         self.matrix.getDiagonal(self._x)
         size = space.sizes(np.sqrt(np.abs(self._x.array_r)))
         self.scale = (1 / np.where((size > 0) & np.isfinite(size), size, 1))[space.field_of]
@@ -53,6 +49,16 @@ class Jacobian:
         self.matrix.zeroRowsColumns(self.rows_of(system.boundary.dofs))
         if not np.isfinite(self.matrix.norm()):
             raise StageError("the derivative of the equation is NaN or infinite")
+
+    def term(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """What one of the system's matrices adds at a weight of 1, in the same pattern."""
+        term = self.matrix.duplicate()
+        _add(term, 1.0, matrix)
+        self._x.array[:] = self.scale
+        term.diagonalScale(self._x, self._x)
+        term.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        term.zeroRowsColumns(self.rows_of(self._system.boundary.dofs), 0.0)
+        return term
 
     def _scale_multipliers(self) -> None:
         """They have no diagonal, so their rows get entries of about 1."""
@@ -101,5 +107,9 @@ class Jacobian:
             petsc_object.destroy()
 
 
-def _entries(matrix: PETSc.Mat) -> float:
-    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+def _add(matrix: PETSc.Mat, weight: float, term: PETSc.Mat) -> None:
+    """The term's pattern must lie within the matrix's."""
+    entries = {m.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for m in (matrix, term)}
+    kinds = PETSc.Mat.Structure
+    kind = kinds.SAME_NONZERO_PATTERN if len(entries) == 1 else kinds.SUBSET_NONZERO_PATTERN
+    matrix.axpy(weight, term, kind)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import zip_longest
 
 from petsc4py import PETSc
 
@@ -19,8 +20,8 @@ from fracfem.solvers.system import StageSystem
 GEOMETRIC = "geometric multigrid"
 LARGEST_COARSE = {2: 8000, 3: 2500}  # dofs, to be factorised at each change of the weights
 _SETUP = 15.0  # in iterations
-_DRIFT = 1.4  # of a weight, from which rebuilding costs less than the extra iterations
-_TESTED_DRIFT = 8.0  # a cycle changes little within this, and a trial costs two rebuilds
+_DRIFT = 1.2  # of a weight, from which updating costs less than the extra iterations
+_TESTED_DRIFT = 8.0  # a cycle changes little within this
 _GONE = 0.03  # the norm below which no mode of the trial error can have survived
 _MOST_SURVIVAL = 0.8  # the share of an error that a useful cycle may leave
 
@@ -47,29 +48,57 @@ def set_levels(pc: PETSc.PC, interpolations: Sequence[PETSc.Mat]) -> None:
 
 
 class Multigrid(Assembled):
-    """A V-cycle that is rebuilt when the weights change, and then tested on a trial error.
+    """A V-cycle that is tested on a trial error whenever it is built.
 
     It is unreliable if a cycle leaves most of that error, or makes it larger. Strong convection,
-    anisotropy or coupling between fields can do that.
+    anisotropy or coupling between fields can do that. A shorter step cannot, and neither can a
+    small change of the weights: then each level only gains a multiple of the constant matrices.
     """
 
     def __init__(self, system: StageSystem, meshes: Sequence[Mesh]) -> None:
         super().__init__(system, GEOMETRIC, {})
         self._interpolations = interpolations(system.space, system.boundary.dofs, meshes)
         self.renewal_cost, self.is_unreliable = _SETUP, not self._interpolations
-        self._tested = np.zeros(0)  # the weights of the last trial
+        self._tested = np.zeros(0)  # the weights of the last trial, or of a shorter step since
+        self._coarse: list[PETSc.Mat] = []
+        self._terms: dict[int, list[PETSc.Mat]] = {}  # a constant matrix on each level
 
     def follow(self) -> bool:
-        if self._drifted(_DRIFT):
+        weights, tested = self._system.weights, self._tested
+        is_shorter = (self._system.time_weights != 0) & (np.abs(weights) > np.abs(tested))
+        self._tested = np.where(is_shorter, weights, tested)
+        if drift(self._tested, weights) > _TESTED_DRIFT:
             self._build(with_remainder=False)
+        elif self._drifted(_DRIFT):
+            for index in np.flatnonzero(weights != self._weights).tolist():
+                self._add_to_levels(weights[index] - self._weights[index], index)
+            self._weights = weights
         return True
 
+    def _add_to_levels(self, weight: float, index: int) -> None:
+        if index not in self._terms:
+            term = self._jacobian.term(self._system.matrices[index])
+            self._terms[index] = [term, *self._restricted(term)]
+        levels = self._jacobian.matrix, *self._coarse
+        for level, term in zip(levels, self._terms[index], strict=True):
+            level.axpy(weight, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def _restricted(self, matrix: PETSc.Mat, into: Sequence[PETSc.Mat] = ()) -> list[PETSc.Mat]:
+        """Its Galerkin matrix on each coarser level."""
+        pairs = zip_longest(self._interpolations, into)
+        return [matrix := matrix.PtAP(interpolation, old) for interpolation, old in pairs]
+
     def _build(self, with_remainder: bool) -> None:
-        if not self._interpolations:
-            return
-        super()._build(with_remainder)
-        if with_remainder or drift(self._tested, self._weights) > _TESTED_DRIFT:
+        if self._interpolations:
+            super()._build(with_remainder)
             self._tested, self.is_unreliable = self._weights, not self._removes_every_error()
+
+    def _assemble(self, with_remainder: bool) -> None:
+        super()._assemble(with_remainder)
+        self._drop_terms()
+        while self._coarse and self._jacobian.matrix is not self._operator:
+            self._coarse.pop().destroy()
+        self._coarse = self._restricted(self._jacobian.matrix, self._coarse)
 
     def _removes_every_error(self) -> bool:
         """A slow mode shows only once the others have died, so go on until none can be left.
@@ -97,13 +126,22 @@ class Multigrid(Assembled):
             coarse = self._factors(False, size)
         else:
             coarse = algebraic_multigrid(dim) | {"pc_gamg_reuse_interpolation": True}
-        return v_cycle(coarse)
+        return v_cycle(coarse) | {"pc_mg_galerkin": "none"}
 
     def _describe(self, pc: PETSc.PC) -> None:
         set_levels(pc, self._interpolations)
         pc.setFromOptions()
+        for level, matrix in enumerate(reversed(self._coarse)):
+            pc.getMGSmoother(level).setOperators(matrix)
+
+    def _drop_terms(self) -> None:
+        while self._terms:
+            for matrix in self._terms.popitem()[1]:
+                matrix.destroy()
 
     def close(self) -> None:
         super().close()
-        while self._interpolations:
-            self._interpolations.pop().destroy()
+        self._drop_terms()
+        for matrices in self._coarse, self._interpolations:
+            while matrices:
+                matrices.pop().destroy()
