@@ -15,12 +15,21 @@ from fracfem.stepping.initial import missed_at_start
 from fracfem.stepping.level import Level
 from fracfem.stepping.two_grid_monitor import TwoGridMonitor
 
+SINGULAR_START = (
+    "the solution is singular at t = 0, so equal steps lose their order: use the scheme auto "
+    "without steps, or l1 with a grading of (2 - order)/order"
+)
 _WATCHED_STEPS = 8
 _MOST_MISSED = 0.07  # of a narrow feature; a jump that crosses the cells loses less
 
 
 class Diagnostics:
-    """Checks attempts and accepted steps, and gives each warning once a run. Collective."""
+    """Checks attempts and accepted steps, and gives each warning once a run. Collective.
+
+    If the run `is_checked`, a singular start is only noted: the check knows whether it matters.
+    """
+
+    is_checked = False
 
     def __init__(
         self, settings: Settings, levels: list[Level], two_grid: TwoGridSolver | None
@@ -71,6 +80,10 @@ class Diagnostics:
     @property
     def two_grid_error(self) -> float:
         return self._two_grid.largest if self._two_grid else 0.0
+
+    @property
+    def has_singular_start(self) -> bool:
+        return "start" in self._warned
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:
@@ -137,11 +150,10 @@ class Diagnostics:
         first, second, *_, before, last = np.log(self._changes)
         abrupt = first - second > max(0.05, 2.5 * abs(before - last))
         if self._changes[0] > (5e-3 if abrupt else 0.5) * size and first > second + 1e-3:
-            self._warn(
-                "start",
-                "the solution is singular at t = 0, so equal steps lose their order: use the "
-                "scheme auto without steps, or l1 with a grading of (2 - order)/order",
-            )
+            if self.is_checked:
+                self._warned.append("start")
+            else:
+                self._warn("start", SINGULAR_START)
 
     def _check_ringing(self) -> None:
         """A centred scheme does not damp what is too stiff for its step."""

@@ -72,7 +72,7 @@ class Simulation:
             fine.control = self._control if isinstance(self._control, AdaptiveSteps) else None
             self._cleanup = cleanup.pop_all()
         self.space, self.spaces = fine.space, [level.space for level in self._levels]
-        self._diagnostics = Diagnostics(settings, self._levels, self._two_grid)
+        self.diagnostics = Diagnostics(settings, self._levels, self._two_grid)
         self._diagnosis = Diagnosis(settings, fine, self._two_grid is not None)
         data = [fine.weak.form, *(v for v in fine.boundary.values if isinstance(v, Expr))]
         data += [*fine.weak.u.fixed_inputs, *(term.factor for term in fine.weak.storage)]
@@ -136,7 +136,7 @@ class Simulation:
         if self.settings.steps is None:
             self.times.append(self.time)
         self._diagnosis.note(self.time)
-        self._diagnostics.check_step(self.steps, self._old_time, self.time, delta)
+        self.diagnostics.check_step(self.steps, self._old_time, self.time, delta)
 
     def _require_untouched(self) -> None:
         """Refuse a write to `u`, which the memory of the run would know nothing of."""
@@ -200,7 +200,7 @@ class Simulation:
                 self.solves += 1
                 delta = self._two_grid.solve(delta)
                 fine.record(stage, delta)
-        self._diagnostics.check_attempt(step.time)
+        self.diagnostics.check_attempt(step.time)
         return delta
 
     def at(self, time: float) -> fem.Function:
@@ -234,7 +234,7 @@ class Simulation:
             report |= {"basis_size": len(reduced.basis), "full_solves": reduced.full_solves}
         if self._two_grid:
             report["coarse_dofs"] = self.spaces[1].size
-            report["two_grid_error"] = self._diagnostics.two_grid_error
+            report["two_grid_error"] = self.diagnostics.two_grid_error
         return report
 
     def snapshot(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -279,7 +279,7 @@ class Simulation:
 
     def _parts(self, numbers: dict[str, Any], arrays: list[dict[str, Any]]) -> list[Any]:
         own = Snapshot(numbers, {})
-        parts = [(self._control, own.part("control")), (self._diagnostics, own.part("checks"))]
+        parts = [(self._control, own.part("control")), (self.diagnostics, own.part("checks"))]
         for name, level, vectors in zip(("fine", "coarse"), self._levels, arrays, strict=False):
             parts.append((level, Snapshot(own.part(name).numbers, vectors)))
         return parts

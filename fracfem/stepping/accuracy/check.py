@@ -21,6 +21,7 @@ from fracfem.stepping.accuracy.costs import Costs
 from fracfem.stepping.accuracy.estimates import Estimates
 from fracfem.stepping.accuracy.regrowth import Regrowth
 from fracfem.stepping.control.schedule import Schedule
+from fracfem.stepping.diagnostics import SINGULAR_START
 from fracfem.stepping.failure import StepError
 from fracfem.stepping.simulation import Simulation
 
@@ -86,6 +87,7 @@ class Check:
         self._wanted = set(stops[:: len(stops) // _MOST_SAMPLES + 1])
         self._samples: list[Sample] = []
         self._regrowth = Regrowth(run)
+        run.diagnostics.is_checked = wants_check(run)
 
     def observe(self) -> None:
         self._regrowth.observe()
@@ -110,6 +112,9 @@ class Check:
             verdict.again = verdict.again if may_repeat else None
             if verdict.again is None and verdict.space is None and meshes.matters:
                 self._check_space(verdict)
+        is_accurate = verdict.time is not None and verdict.time.max() <= run.settings.tolerance
+        if run.diagnostics.has_singular_start and not is_accurate:
+            verdict.warnings.insert(0, SINGULAR_START)
         return verdict
 
     def _is_as_chosen(self) -> bool:
