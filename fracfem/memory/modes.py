@@ -23,7 +23,7 @@ def advance[N: np.inexact](
     for left, top in product(lefts, tops):
         rows, columns = slice(top, top + height), slice(left, left + _BLOCK_WIDTH)
         block = values[rows, columns]
-        block *= decay[rows, None]
+        np.multiply(block, decay[rows, None], out=block)
         block += gains[rows] @ inputs[:, columns]
 
 

@@ -16,7 +16,7 @@ from fracfem.model.boundary import Boundary
 from fracfem.model.symbolic.expressions import nodes
 from fracfem.model.symbolic.inputs import Inputs
 from fracfem.model.weak_form import WeakForm
-from fracfem.schemes.stage import Stage, TimePoint
+from fracfem.schemes.stage import OperatorTerm, Stage, TimePoint
 from fracfem.solvers.gauge import Gauge
 
 
@@ -91,11 +91,12 @@ class StageSystem:
         amounts. It sets the weights as `prepare` does, but the vectors may be in any basis."""
         slots = np.array([old, *stage.values(stage.guess)])
         self._set_slot_weights(stage)
-        operands, amounts = np.zeros((len(self.matrices), len(old))), {}
+        operands = np.zeros((len(self.matrices), len(old)))
+        amounts = {equations: np.zeros(len(equations.sources)) for equations in self._equations}
         for equations, point, factors, own in self._points_of(stage):
             slots[0] = old + point.share * stage.guess
             operands += factors @ slots
-            amounts[equations] = amounts.get(equations, 0) + own
+            amounts[equations] += own
         return operands, np.concatenate(list(amounts.values()))
 
     def combine(self, operands: Array, amounts: Array, out: Array) -> None:
@@ -166,6 +167,17 @@ class StageSystem:
             part.about = part.guessed if delta is None else part.values(delta)
             out += _scaled(part.point.weight, self._load(part).value())
         out[self.boundary.dofs] = 0
+
+    def steady_residual(self, time: float, value: Array) -> Array:
+        """The residual at u = `value`, with all time operators at zero."""
+        terms: list[OperatorTerm] = [(0.0, 0.0)] * len(self.weak.operators)
+        for term in self.weak.storage:
+            term.weight.value[...] = 0
+        residual = np.empty_like(value)
+        with np.errstate(all="ignore"):
+            self.prepare(Stage(time, (TimePoint(1.0, time, 1.0),), terms, 0 * value), value)
+            self.residual(None, residual)
+        return residual
 
     def linearised_residual(self, about: list[list[Array]], out: Array) -> None:
         """F(0), with each of `remainders` linearised about given values of its slots."""

@@ -27,16 +27,15 @@ class Diagnostics:
     """Checks attempts and accepted steps, and gives each warning once a run. Collective.
 
     If the run `is_checked`, a singular start is only noted: the check knows whether it matters.
+    A run that `is_silent` spares the work of looking at its accepted steps.
     """
-
-    is_checked = False
 
     def __init__(
         self, settings: Settings, levels: list[Level], two_grid: TwoGridSolver | None
     ) -> None:
         self._settings, self._levels = settings, levels
         self._two_grid = TwoGridMonitor(settings, levels, two_grid) if two_grid else None
-        self._fine = levels[0]
+        self._fine, self.is_checked, self.is_silent = levels[0], False, False
         self._previous = self._fine.increment
         self._changes: list[float] = []
         self._warned: list[str] = []
@@ -59,6 +58,8 @@ class Diagnostics:
 
     def check_step(self, number: int, old_time: float, time: float, delta: Array) -> None:
         """Check the accepted step of this number, whose last correction was `delta`."""
+        if self.is_silent:
+            return
         settings = self._settings
         if number == 1:
             self._check_options()
@@ -85,6 +86,11 @@ class Diagnostics:
     def has_singular_start(self) -> bool:
         return "start" in self._warned
 
+    @property
+    def misses_data(self) -> bool:
+        """Whether some data are narrower than the cells, which no companion run would notice."""
+        return "moving data" in self._warned or "initial data" in self._warned
+
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.append(topic)
@@ -105,7 +111,7 @@ class Diagnostics:
         if space.is_mixed or space.comm.allreduce(len(system.boundary.dofs)):
             return
         linear, remainder = (e[..., 0] for e in system.energies(np.ones(space.owned)))
-        sizes = space.norms(system.matrices.diagonals)
+        sizes = space.norms(list(system.matrices.diagonals))
         is_rounding = np.abs(linear) < 1e-14 * sizes * space.size**0.5
         whole_run = [op.weight_over(self._settings.end) for op in system.weak.operators]
         terms = system.weights_for([1.0, *whole_run]) * linear

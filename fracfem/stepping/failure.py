@@ -89,8 +89,10 @@ class Diagnosis:
         with np.errstate(all="ignore"):
             if comm.allreduce(not np.isfinite(level.boundary.at(step.last)).all(), MPI.LOR):
                 return f"A boundary value is not finite at t = {step.last:.6g}"
-            finite = np.isfinite(level.steady_residual(step.last, level.value)).all()
-            was_finite = np.isfinite(level.steady_residual(self._recent_time, level.value)).all()
+            finite, was_finite = (
+                np.isfinite(level.system.steady_residual(time, level.value)).all()
+                for time in (step.last, self._recent_time)
+            )
         if comm.allreduce(bool(was_finite), MPI.LAND) and comm.allreduce(not finite, MPI.LOR):
             return f"A source or coefficient is not finite at t = {step.last:.6g}"
         of_unknown = list(self._functions_of_unknown())
@@ -127,7 +129,7 @@ class Diagnosis:
 
     def _forcing(self, time: float) -> float:
         """The size of the residual of the present solution, with the data of this time."""
-        residual = self._level.steady_residual(time, self._level.value)
+        residual = self._level.system.steady_residual(time, self._level.value)
         return self._largest(float(np.abs(residual).max(initial=0)))
 
     def _largest(self, value: float) -> float:

@@ -1,17 +1,20 @@
 """Brings the initial value and rate into the space."""
 
 from collections.abc import Sequence
+from contextlib import closing
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from fracfem.assembly.assembler import Assembler, assembler_for_one_use
+from fracfem.assembly.matrices import Matrices
+from fracfem.assembly.split import Bilinear
 from fracfem.base.errors import InputError, SolveError
 from fracfem.base.parallel import Array
 from fracfem.model.boundary import Boundary
@@ -21,7 +24,6 @@ from fracfem.model.problem import Data, Problem
 from fracfem.model.quadrature.rough import Quadrature
 from fracfem.model.quadrature.unresolved import missed_of_function
 from fracfem.model.spaces.space import Space
-from fracfem.model.symbolic.compile import compile_form
 from fracfem.model.symbolic.expressions import Depends, depends, nodes
 from fracfem.model.symbolic.symbols import Clock
 from fracfem.schemes.composition import Start
@@ -137,22 +139,46 @@ def _correction(
     if not size or not np.isfinite(size):
         return right
     gram = sum(product(f, space.part(trial, f)) for f in projected)
-    matrix = assemble_matrix(compile_form(Quadrature(gram, space, degree).form))
-    return _solve(matrix, right, held, "gamg" if ritz else "jacobi")
+    gram = Quadrature(gram, space, degree).form
+    with closing(Matrices([Bilinear(gram, [], gram)], space)) as matrices:
+        return _solve(matrices, right, held, space, ritz)
 
 
-def _solve(matrix: PETSc.Mat, right: Array, held: NDArray[np.int_], preconditioner: str) -> Array:
-    """Solve by conjugate gradients with the `held` dofs at zero, and destroy the matrix."""
-    matrix.assemble()
+class _HeldMatrix:
+    """For PETSc: the first of some matrices, with the identity in the `held` rows."""
+
+    def __init__(self, matrices: Matrices, held: NDArray[np.int_]) -> None:
+        self._matrices, self._held = matrices, held
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.zeroEntries()
+        self._matrices.add(np.ones(1), x.array_r, y.array)
+        y.array[self._held] = x.array_r[self._held]
+
+    def getDiagonal(self, _: object, diagonal: PETSc.Vec) -> None:
+        diagonal.array[:] = self._matrices.diagonals[0]
+        diagonal.array[self._held] = 1
+
+
+def _solve(
+    matrices: Matrices, right: Array, held: NDArray[np.int_], space: Space, is_stiff: bool
+) -> Array:
+    """By conjugate gradients, with the `held` dofs at zero. A mass matrix need not be assembled."""
+    sizes = space.owned, space.size
+    if is_stiff:
+        matrix = matrices[0].copy()
+        rows = (held + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        largest = space.comm.allreduce(matrices.diagonals.max(initial=0), MPI.MAX)
+        matrix.zeroRowsColumns(rows, largest)
+    else:
+        matrix = PETSc.Mat().createPython((sizes, sizes), _HeldMatrix(matrices, held), space.comm)
+        matrix.setUp()
     x, b = matrix.createVecs()
-    matrix.getDiagonal(x)
-    rows = (held + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-    matrix.zeroRowsColumns(rows, x.max()[1])
     b.array[:] = right
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("cg")
-    ksp.getPC().setType(preconditioner)
+    ksp.getPC().setType("gamg" if is_stiff else "jacobi")
     ksp.setTolerances(rtol=1e-12, atol=0, max_it=5000)
     ksp.solve(b, x)
     reason, solution = ksp.getConvergedReason(), x.array.copy()

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fracfem.base.errors import InputError
 from fracfem.base.machine import require_memory
@@ -23,23 +22,21 @@ from fracfem.schemes.auto import RungeKuttaStepper
 from fracfem.schemes.composition import Start
 from fracfem.schemes.multistep import MultistepStepper
 from fracfem.schemes.settings import Settings
-from fracfem.schemes.stage import OperatorTerm, Stage, Stepper, TimeOperator, TimePoint
+from fracfem.schemes.stage import Stage, Stepper, TimeOperator
 from fracfem.solvers.anderson import AndersonSolver
 from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.newton import NewtonSolver
 from fracfem.solvers.preconditioners.boxes.tensor import OnBox
 from fracfem.solvers.preconditioners.choice import ExpectedSolves
 from fracfem.solvers.system import StageSystem
-from fracfem.stepping.initial import jumps_at_start, starting_values
-from fracfem.stepping.jump import over_jump
-from fracfem.stepping.operator_values import Follower, OperatorValues, values_at_start, values_of
+from fracfem.stepping.first_step import has_jump, over_jump, would_ring
+from fracfem.stepping.initial import starting_values
+from fracfem.stepping.operator_values import Follower, OperatorValues, values_at_start
+from fracfem.stepping.precision import anderson_precision, solver_precision
 from fracfem.stepping.storage import Storage
 
 # Rounding errors in a residual's terms, times what an error estimate multiplies them by.
 _NOISE = 50 * np.finfo(float).eps
-# Of the tolerance, for the errors that an iteration on a box leaves in all steps together.
-# They have one sign and grow like any others: a tenth used up the whole tolerance of a pattern.
-_SOLVER_SHARE = 0.01
 
 
 class Trial(NamedTuple):
@@ -83,15 +80,15 @@ class Level:
         )
         self.system = StageSystem(self.weak, self.boundary, centred, tuned)
         cleanup.callback(self.system.close)
-        precision, expected = self._precision(settings), self._expected_solves(problem)
+        precision = solver_precision(settings, space, self.order)
+        expected = self._expected_solves(problem)
         self.linear = LinearSolver(self.system, precision, settings.petsc_options, expected)
         cleanup.callback(self.linear.close)
-        # No pressure is given at t = 0, and the error of a guess would ring for ever.
-        if centred and (self.weak.multipliers or self._would_ring()):
+        if centred and would_ring(self.system, self.value):
             for stepper in (self.stepper, *(storage.stepper for storage in self.storage)):
                 assert isinstance(stepper, MultistepStepper)
                 stepper.starts_implicitly = True
-        self._jumps = settings.scheme in MULTISTEP and self._jumps_at_start()
+        self._jumps = settings.scheme in MULTISTEP and has_jump(self.system, self.value, centred)
         self.newton: NewtonSolver | None = None
         self.anderson = self._anderson(settings)
         # A shorter step makes an equation more linear, unless a time term is nonlinear.
@@ -159,7 +156,7 @@ class Level:
     def _tell_followers(self, stage: int) -> None:
         if self._followed:
             self._followed.record(stage, self.increment)
-            self._followed.end(self._stage, values_of(self._stage, self.increment))
+            self._followed.end(self._stage, self._stage.values(self.increment))
         for follower in self.followers:
             follower.record(stage, self.value + self.increment)
 
@@ -235,17 +232,6 @@ class Level:
             follower.accept()
         self.value += self.increment
 
-    def steady_residual(self, time: float, value: Array) -> Array:
-        """The residual with all time operators at zero."""
-        terms: list[OperatorTerm] = [(0.0, 0.0)] * len(self.weak.operators)
-        for term in self.weak.storage:
-            term.weight.value[...] = 0
-        residual = np.empty_like(value)
-        with np.errstate(all="ignore"):
-            self.system.prepare(Stage(time, (TimePoint(1.0, time, 1.0),), terms, 0 * value), value)
-            self.system.residual(None, residual)
-        return residual
-
     def _stepper(self, operators: Sequence[TimeOperator], start: Start | None = None) -> Stepper:
         settings, start, space = self._settings, start or self.start, self.space
         if settings.scheme == "auto":
@@ -263,34 +249,6 @@ class Level:
         stepper.allocate()
         return stepper
 
-    def _jumps_at_start(self) -> bool:
-        """Whether u jumps in the first step of an equation with an order of 1 or more."""
-        if not any(op.first or op.above for op in self.weak.operators):
-            return False
-        constraints = self.weak.constraints() if self.is_centred else []
-        if constraints and self._is_unbalanced(np.isin(self.space.field_of, constraints)):
-            return True
-        return jumps_at_start(self.value, self.space, self.boundary)
-
-    def _would_ring(self) -> bool:
-        """Whether a centred scheme must take its first step at the end.
-
-        The discrete derivatives of order below 1 are zero at t = 0. With no higher one in its
-        equation, what is left of the residual there would change sign at each step for ever.
-        """
-        is_low = [not (op.first or op.above or op.is_increment) for op in self.weak.operators]
-        splits = [op.is_increment for op in self.weak.operators]
-        if not (any(is_low) if self.space.is_mixed else all(np.logical_or(is_low, splits))):
-            return False
-        return self._is_unbalanced(slice(None))
-
-    def _is_unbalanced(self, rows: NDArray[np.bool_] | slice) -> bool:
-        """Whether the initial value leaves a residual in these rows, with no time terms."""
-        left, data = (self.steady_residual(0.0, u)[rows] for u in (self.value, 0 * self.value))
-        with np.errstate(invalid="ignore"):
-            sizes = self.space.norms([left, data, left - data])
-        return not sizes[0] <= 0.1 * (sizes[1] + sizes[2])
-
     def _expected_solves(self, problem: Problem) -> ExpectedSolves:
         settings = self._settings
         return ExpectedSolves(problem.coarser_meshes, settings.steps or 0, settings.grading == 1)
@@ -301,22 +259,7 @@ class Level:
         is_plain = not (self.system.is_linear or self.storage or self.linear.options)
         if not (settings.scheme == "auto" and is_on_box and is_plain):
             return None
-        # A grid of given steps has no tolerance to go by, and the scheme's order must show.
-        has_tolerance = self.order <= 1 and (settings.steps or 1) == 1
-        precision = _SOLVER_SHARE * settings.tolerance * settings.tightening
-        return AndersonSolver(self.linear, precision if has_tolerance else 0.0)
-
-    def _precision(self, settings: Settings) -> float:
-        """The solver's error, as a share of the solution: a hundredth of the discretisation's,
-        and never so large that another partition or a restart would show."""
-        space = self.space
-        width = space.degree / space.size ** (1 / space.mesh.topology.dim)
-        shares = [1e-10 if space.size < 20_000 else 1e-8, width ** (space.degree + 1) / 100]
-        if settings.scheme == "auto":
-            shares.append(settings.tolerance * settings.tightening / 100)
-        # Above order 1 an error in the increment is one in the velocity, which stays.
-        growth = (settings.steps or 100) ** max(self.order - 1, 0) ** 0.5
-        return float(np.clip(min(shares) / growth, 1e-13, None))
+        return AndersonSolver(self.linear, anderson_precision(settings, self.order))
 
     def save(self, state: Snapshot) -> None:
         state.arrays["u"] = self.value[None]

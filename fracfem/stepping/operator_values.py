@@ -29,11 +29,6 @@ class Follower(Protocol):
     def load(self, state: Snapshot) -> None: ...
 
 
-def values_of(stage: Stage, increment: Array) -> list[Array]:
-    """The value of each operator in a solved stage."""
-    return stage.values(increment)
-
-
 def values_at_start(operators: Sequence[TimeOperator], weak: WeakForm, start: Start) -> Array:
     """The operators at t = 0. The initial data fix those below a field's order; others are NaN."""
     orders = [max((op.highest_order for op in own), default=0) for own in weak.operators_by_field()]
@@ -67,7 +62,7 @@ class OperatorValues:
     def record(self, index: int, increment: Array) -> None:
         """Follow one solved stage."""
         if self._stepper is not None:
-            self._own = values_of(self._stepper.stage(index), increment)
+            self._own = self._stepper.stage(index).values(increment)
             self._stepper.record(index, increment)
 
     def end(self, stage: Stage, equations: Sequence[Array]) -> None:

@@ -24,6 +24,7 @@ from fracfem.solvers.preconditioners.choice import ExpectedSolves
 from fracfem.solvers.reduction.solver import Allowance, ReducedSolver
 from fracfem.stepping.control.adaptive import AdaptiveSteps
 from fracfem.stepping.level import Level, Trial
+from fracfem.stepping.precision import solver_precision
 
 # With fewer dofs or solves, a basis saves under a second, and is not worth the digits that it costs
 # in the agreement between ranks. Steps that are taken again for a check can spare those.
@@ -132,7 +133,7 @@ class ReducibleLevel(Level):
             return Allowance(_TRIAL_SHARE, 0, least)
         if settings.steps == 1:
             return Allowance(0, _TOLERANCE_SHARE * settings.tolerance * settings.tightening, least)
-        precision = self._precision(settings)
+        precision = solver_precision(settings, self.space, self.order)
         return Allowance(precision, precision * (stop - start) / settings.end, least)
 
     def _replayed_allowance(self, start: float, stop: float) -> Allowance:

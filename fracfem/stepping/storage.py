@@ -15,7 +15,7 @@ from fracfem.model.symbolic.symbols import StateFunction
 from fracfem.model.weak_form import WeakForm
 from fracfem.schemes.composition import Start
 from fracfem.schemes.stage import Stage, Stepper, TimeOperator
-from fracfem.stepping.operator_values import OperatorValues, values_of
+from fracfem.stepping.operator_values import OperatorValues
 
 type StepperFactory = Callable[[Sequence[TimeOperator], Start], Stepper]
 
@@ -76,7 +76,7 @@ class Storage:
             self._load(self._stage.time, about)
             self._pending = np.array(self._form.tangent([value - about], with_value=True))
         change = self._pending - self.content
-        self.values.end(self._stage, [self._mean_factor * values_of(self._stage, change)[0]])
+        self.values.end(self._stage, [self._mean_factor * self._stage.values(change)[0]])
         self.stepper.record(index, change)
 
     def accept(self) -> None:

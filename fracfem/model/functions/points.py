@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracfem.base.errors import InputError
+from fracfem.base.messages import coordinates
 from fracfem.base.parallel import Array
 from fracfem.model.spaces.geometry import map_basis
 from fracfem.model.spaces.locate import locate
@@ -39,8 +40,7 @@ def point_mass(mesh: Mesh, point: Sequence[float], degree: int) -> PointMass:
     found = locate(mesh, place)
     distance, size = comm.allreduce((found.distance[0], found.cell_size[0]), op=min)
     if distance > _OUTSIDE * size:
-        where = ", ".join(f"{coordinate:g}" for coordinate in point)
-        raise InputError(f"the point of delta, ({where}), lies outside the mesh")
+        raise InputError(f"the point of delta, {coordinates(point)}, lies outside the mesh")
     found = locate(mesh, place + size * _SHIFT * (np.arange(3) < gdim))
     delta = PointMass(V := fem.functionspace(mesh, ("DG", degree)))
     delta.remake = lambda t: point_mass(t.mesh, point, degree)

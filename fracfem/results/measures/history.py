@@ -13,7 +13,7 @@ from fracfem.schemes.composition import Start
 from fracfem.schemes.multistep import MultistepStepper
 from fracfem.schemes.settings import Settings
 from fracfem.schemes.stage import Stepper, TimeOperator
-from fracfem.stepping.operator_values import OperatorValues, values_of
+from fracfem.stepping.operator_values import OperatorValues
 
 
 class MeasureHistory:
@@ -52,7 +52,7 @@ class MeasureHistory:
     def record(self, index: int, u: Array) -> None:
         stage = self._stepper.stage(index)
         self._pending = np.array([self._take(stage.time, u)])
-        self.values.end(stage, values_of(stage, self._pending - self._last))
+        self.values.end(stage, stage.values(self._pending - self._last))
         self._stepper.record(index, self._pending - self._last)
 
     def accept(self) -> None:

@@ -157,6 +157,7 @@ class _Round:
         until: Until,
     ) -> None:
         with Simulation(problem, settings) as run:
+            run.diagnostics.is_silent = True
             samples, is_wanted = _sampled(run, until(run))
         self.space = space = run.space
         self.times = [*(time for time in settings.stops if time < run.time), run.time]

@@ -97,7 +97,8 @@ class Check:
     def verdict(self, may_repeat: bool) -> Verdict:
         run, meshes = self._run, self._meshes
         verdict = Verdict(warnings=[meshes.shortfall] * bool(meshes.shortfall))
-        if self._is_as_chosen() and len(run.spaces) == 1:  # it was chosen without two-grid
+        sees_data = not run.diagnostics.misses_data
+        if sees_data and self._is_as_chosen() and len(run.spaces) == 1:  # chosen without two-grid
             verdict.space = meshes.error
         knows_steps = run.settings.steps or len(run.times) > run.steps
         if not (run.steps and knows_steps and wants_check(run)):
@@ -110,7 +111,7 @@ class Check:
             self._more = meshes.coarser() if meshes.coarser else on_coarser_meshes(run, cleanup)
             self._check_time(verdict)
             verdict.again = verdict.again if may_repeat else None
-            if verdict.again is None and verdict.space is None and meshes.matters:
+            if verdict.again is None and verdict.space is None and meshes.matters and sees_data:
                 self._check_space(verdict)
         is_accurate = verdict.time is not None and verdict.time.max() <= run.settings.tolerance
         if run.diagnostics.has_singular_start and not is_accurate:

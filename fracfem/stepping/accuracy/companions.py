@@ -51,6 +51,7 @@ def solved(
     """Run up to the latest of the times. Its warnings are dropped."""
     values = {}
     with warnings.catch_warnings(action="ignore"), Simulation(problem, settings, coarse) as run:
+        run.diagnostics.is_silent = True
         for time in sorted(times):
             while run.time < time * (1 - 10 * CLOSE) and not interrupt():
                 run.advance()

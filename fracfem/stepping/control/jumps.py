@@ -21,7 +21,7 @@ def jump_times(problem: Problem, settings: Settings, level: Level) -> list[float
 
 def _starts_in_balance(level: Level) -> bool:
     """Whether the initial value meets the equation at t = 0, where every convolution is zero."""
-    residual, data = (level.steady_residual(0.0, u) for u in (level.value, 0 * level.value))
+    residual, data = (level.system.steady_residual(0.0, u) for u in (level.value, 0 * level.value))
     with np.errstate(invalid="ignore"):
         left, size = level.space.norms([residual, data])
     is_balanced = bool(left <= _ROUNDING * size < np.inf)
