@@ -36,13 +36,13 @@ def stage_response[N: np.inexact](
     """
     scaled = step * tableau
     # Forward substitution, since pivoting would lose the small entries of the fastest modes.
-    system = np.eye(len(tableau)) + rates[:, None, None] * scaled
-    inverse = np.zeros(system.shape, rates.dtype)
-    for row in range(len(tableau)):
-        inverse[:, row, row] = 1
-        inverse[:, row] -= (system[:, row, None, :row] @ inverse[:, :row])[:, 0]
-        inverse[:, row] /= system[:, row, row, None]
-    return inverse.sum(axis=2).T, (inverse @ scaled.astype(rates.dtype)).transpose(1, 2, 0)
+    solved = np.empty((len(tableau), len(tableau) + 1, len(rates)), rates.dtype)
+    solved[:, 0], solved[:, 1:] = 1, scaled[..., None]
+    divisors, flat = 1 + scaled.diagonal()[:, None] * rates, solved.reshape(len(tableau), -1)
+    for stage, row in enumerate(solved):
+        row -= rates * (scaled[stage, :stage] @ flat[:stage]).reshape(row.shape)
+        row /= divisors[stage]
+    return solved[:, 0], solved[:, 1:]
 
 
 class Modes:

@@ -9,7 +9,11 @@ SAME = 1 + 1e-13  # no more than rounding, by which the stages of one step diffe
 
 def drift(first: Array, second: Array) -> float:
     """The largest factor by which two sets of weights differ."""
-    return max(excess(first, second), excess(second, first))
+    largest = 1.0
+    for a, b in zip(first.tolist(), second.tolist(), strict=True):
+        if a != b:
+            largest = max(largest, a / b, b / a) if b and a / b > 0 else math.inf
+    return largest
 
 
 def excess(first: Array, second: Array) -> float:

@@ -20,16 +20,21 @@ class Target:
     def __init__(self, space: Space, precision: float) -> None:
         self._space, self.precision = space, precision
         self.scale: Array | None = None
-        self.tolerance = self.size = self.change = 0.0
+        self.size = self.change = 0.0
         self.sizes = np.ones(1)
 
     def set(self, old: Array, guess: Array) -> None:
         """Start a stage, from u at the step's start and the guessed increment."""
         space = self._space
-        self._squares = np.array([space.products(old, old), space.products(guess, guess)])
         if space.is_mixed:
-            self.sizes = np.sqrt(self._squares.max(axis=0) / space.counts)
-        self._apply_sizes()
+            self._found = np.array([space.sizes(old), space.sizes(guess)])
+            self._set_sizes(self._found.max(axis=0))
+        else:
+            self.size, self.change = space.norms([old, guess]).tolist()
+
+    @property
+    def tolerance(self) -> float:
+        return self.precision * self.change + _ROUNDING * self.size
 
     @property
     def has_zero_field(self) -> bool:
@@ -43,8 +48,7 @@ class Target:
         found = self._space.sizes(delta)
         if not (found > _MOST_GROWTH * self.sizes).any():
             return False
-        self.sizes = np.maximum(self.sizes, found)
-        self._apply_sizes()
+        self._set_sizes(np.maximum(self.sizes, found))
         return True
 
     def scaled(self, values: Array) -> Array:
@@ -53,10 +57,8 @@ class Target:
     def unscaled(self, values: Array) -> Array:
         return values if self.scale is None else values * self.scale
 
-    def _apply_sizes(self) -> None:
-        sizes = self.sizes
-        if self._space.is_mixed:
-            sizes = sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)
-            self.scale = sizes.take(self._space.field_of)
-        self.size, self.change = np.sqrt((self._squares / sizes / sizes).sum(axis=1)).tolist()
-        self.tolerance = self.precision * self.change + _ROUNDING * self.size
+    def _set_sizes(self, sizes: Array) -> None:
+        self.sizes = sizes
+        sizes = sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        self.scale = sizes.take(self._space.field_of)
+        self.size, self.change = np.sqrt((self._found / sizes) ** 2 @ self._space.counts).tolist()
