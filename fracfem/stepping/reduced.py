@@ -74,7 +74,7 @@ class ReducibleLevel(Level):
     def _expected_solves(self, problem: Problem) -> ExpectedSolves:
         """A basis takes few solves, however many steps there are."""
         if self._is_reducible():
-            return ExpectedSolves(problem.coarser_meshes)
+            return ExpectedSolves(problem.coarser_meshes, start_cold=True)
         return super()._expected_solves(problem)
 
     def _start_over(self) -> None:

@@ -35,11 +35,15 @@ _LARGEST_PIVOTED = {1: math.inf, 2: 3_000_000, 3: 200_000}
 
 
 class ExpectedSolves(NamedTuple):
-    """What is known of a run beforehand. `steps` is 0 if they are chosen as it goes."""
+    """What is known of a run beforehand. `steps` is 0 if they are chosen as it goes.
+
+    The solves that build a basis `start_cold`: with no guess, each takes several iterations.
+    """
 
     coarser_meshes: Sequence[Mesh] = ()
     steps: int = 0
     has_equal_steps: bool = False
+    start_cold: bool = False
 
 
 def on_box(system: StageSystem) -> OnBox | None:

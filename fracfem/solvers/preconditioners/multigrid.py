@@ -53,13 +53,17 @@ class Multigrid(Assembled):
     It is unreliable if a cycle leaves most of that error, or makes it larger. Strong convection,
     anisotropy or coupling between fields can do that. A shorter step cannot, and neither can a
     small change of the weights: then each level only gains a multiple of the constant matrices.
+
+    A cycle that `is_light` smooths only on the way up. That gains more digits for its work, but too
+    few for one cycle to finish a solve from a good guess.
     """
 
-    def __init__(self, system: StageSystem, meshes: Sequence[Mesh]) -> None:
+    def __init__(self, system: StageSystem, meshes: Sequence[Mesh], is_light: bool) -> None:
         super().__init__(system, GEOMETRIC, {})
         self._interpolations = interpolations(system.space, system.boundary.dofs, meshes)
         self.renewal_cost, self.is_unreliable = _SETUP, not self._interpolations
         self._tested = np.zeros(0)  # the weights of the last trial, or of a shorter step since
+        self._type = "kaskade" if is_light else "multiplicative"
         self._coarse: list[PETSc.Mat] = []
         self._terms: dict[int, list[PETSc.Mat]] = {}  # a constant matrix on each level
 
@@ -126,7 +130,7 @@ class Multigrid(Assembled):
             coarse = self._factors(False, size)
         else:
             coarse = algebraic_multigrid(dim) | {"pc_gamg_reuse_interpolation": True}
-        return v_cycle(coarse) | {"pc_mg_galerkin": "none"}
+        return v_cycle(coarse) | {"pc_mg_galerkin": "none", "pc_mg_type": self._type}
 
     def _describe(self, pc: PETSc.PC) -> None:
         set_levels(pc, self._interpolations)

@@ -120,7 +120,7 @@ class Preconditioning:
 
     def _next(self) -> Preconditioner:
         if (name := self._fallbacks.pop(0)) == GEOMETRIC:
-            return Multigrid(self._system, self._expected.coarser_meshes)
+            return Multigrid(self._system, self._expected.coarser_meshes, self._expected.start_cold)
         if name == SADDLE:
             return SaddlePoint(self._system, self._expected.coarser_meshes)
         return Assembled(self._system, name, self._custom)

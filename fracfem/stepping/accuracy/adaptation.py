@@ -13,8 +13,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from fracfem.base.errors import AccuracyWarning, InputError, SolveError
 from fracfem.base.machine import memory_bytes
@@ -22,13 +20,12 @@ from fracfem.base.parallel import Array, total
 from fracfem.meshes import Domain, TooManyCellsError, refine_domain
 from fracfem.model.problem import Problem
 from fracfem.model.spaces.geometry import is_simplex
-from fracfem.model.spaces.space import Space
 from fracfem.schemes.settings import Settings
 from fracfem.stepping.accuracy import companions
-from fracfem.stepping.accuracy.comparison import CellIntegrals, Comparison, Sample
+from fracfem.stepping.accuracy.comparison import Comparison, Sample
+from fracfem.stepping.accuracy.indicator import InterpolationError
 from fracfem.stepping.events import Event
 from fracfem.stepping.failure import StepError
-from fracfem.stepping.level import judged_fields
 from fracfem.stepping.simulation import Simulation
 
 type Until = Callable[[Simulation], Event | None]
@@ -166,7 +163,7 @@ class _Round:
         answer = companions.solved(richer, companions.same_steps(run), times, lambda: False)
         self._richer_dofs = answer.space.size
         compare = Comparison(problem, space, answer.space)
-        local = _InterpolationError(problem, compare, space, answer.space)
+        local = InterpolationError(problem, compare, space, answer.space)
         weights = np.diff([0, *times]) / run.time + is_wanted / is_wanted.sum()
         self.squares, self.worst = np.zeros((len(space.owned_cells), space.mesh.topology.dim)), 0.0
         for sample, values, weight, wanted in zip(
@@ -222,34 +219,3 @@ def _sampled(run: Simulation, until: Event | None) -> tuple[list[Sample], Array]
         if len(kept) > _MOST_SAMPLES + len(wanted):
             kept, stride = [k for n, k in enumerate(kept) if n % 2 or k[1]], 2 * stride
     return [sample for sample, _ in kept], np.array([flag for _, flag in kept], dtype=float)
-
-
-class _InterpolationError:
-    """Of the richer solution that `compare` holds, by cell and reference axis, squared.
-
-    It is measured by the derivative along each reference axis, which is as large as the error
-    itself, and says across which axis to cut.
-    """
-
-    def __init__(self, problem: Problem, compare: Comparison, space: Space, richer: Space) -> None:
-        self._compare, self._spaces, self._fields = compare, (space, richer), judged_fields(space)
-        edges, dim = ufl.Jacobian(space.mesh), space.mesh.topology.dim
-        slopes = [
-            ufl.dot(ufl.grad(e), edges[:, k]) for e in compare.differences for k in range(dim)
-        ]
-        squares = [problem.volume_factor * ufl.inner(slope, slope) for slope in slopes]
-        self._integrals = CellIntegrals(squares, compare.dx, space)
-
-    def __call__(self) -> Array:
-        for field in self._fields:
-            pairs = zip(self._compare.functions, self._spaces, strict=True)
-            target, source = (_part(function, space, field) for function, space in pairs)
-            target.interpolate(source)
-        sizes, squares = self._compare.sizes, self._integrals()
-        squares = squares.reshape(len(squares), len(sizes), squares.shape[1] // len(sizes))
-        scales = np.divide(1, sizes**2, out=np.zeros_like(sizes), where=sizes > 0)
-        return np.einsum("cfa,f->ca", squares, scales)
-
-
-def _part(function: fem.Function, space: Space, field: int) -> fem.Function:
-    return function.sub(field) if space.is_mixed else function

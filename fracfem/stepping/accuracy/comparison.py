@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fracfem.assembly.assembler import assembler_for_one_use
 from fracfem.base.parallel import Array, total
 from fracfem.model.problem import Problem
 from fracfem.model.spaces.space import Space
-from fracfem.model.symbolic.compile import compile_form
 from fracfem.stepping.control.error_norm import PEAK_SHARE
 from fracfem.stepping.level import judged_fields
 from fracfem.stepping.simulation import Simulation
@@ -48,34 +48,22 @@ class Comparison:
         self._spaces, fields = (first, second), judged_fields(first)
         self.functions = u, w = fem.Function(first.V), fem.Function(second.V)
         self.differences = [first.part(u, f) - second.part(w, f) for f in fields]
-        parts = [*self.differences, *(first.part(u, f) for f in fields)]
         self.dx = ufl.dx(
             first.mesh, degree=2 * second.degree + (problem.coordinates != "cartesian")
         )
-        self._squares = CellIntegrals(
-            [problem.volume_factor * ufl.inner(part, part) for part in parts], self.dx, first
-        )
+        squares = (problem.volume_factor * ufl.inner(e, e) * self.dx for e in self.differences)
+        self._squares = [assembler_for_one_use(square, first) for square in squares]
         self.sizes = np.zeros(len(fields))
 
     def __call__(self, sample: Sample, values: Array) -> Array:
         """For each judged field, the distance over the sample's size. That goes into `sizes`."""
-        pairs = zip(self._spaces, self.functions, (sample.values, values), strict=True)
-        for space, function, own in pairs:
-            space.assign(function, own)
-        norms = np.sqrt(total(self._spaces[0].comm, self._squares().sum(axis=0)))
-        distances, sizes = np.split(norms, 2)
+        self._spaces[0].assign(self.functions[0], sample.values)
+        sizes, distances = map(self._distances_from, (np.zeros_like(values), values))
         with np.errstate(all="ignore"):
             self.sizes = np.where(np.isinf(sample.boost), np.inf, sizes * sample.boost)
             return np.where(distances == 0, 0, np.minimum(distances / self.sizes, 1))
 
-
-class CellIntegrals:
-    """Call it for the integrals of some expressions: a row for each owned cell."""
-
-    def __init__(self, integrands: list[ufl.core.expr.Expr], dx: ufl.Measure, space: Space) -> None:
-        V = fem.functionspace(space.mesh, ("DG", 0, (len(integrands),)))
-        self._form = compile_form(ufl.dot(ufl.as_vector(integrands), ufl.TestFunction(V)) * dx)
-        self._rows, self._width = V.dofmap.list[space.owned_cells, 0], len(integrands)
-
-    def __call__(self) -> Array:
-        return fem.assemble_vector(self._form).array.reshape(-1, self._width)[self._rows]
+    def _distances_from(self, values: Array) -> Array:
+        self._spaces[1].assign(self.functions[1], values)
+        squares = np.array([square()[0] for square in self._squares])
+        return np.sqrt(total(self._spaces[0].comm, squares))
