@@ -10,6 +10,7 @@ import json
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import linear
 from processes import HERE, Measured, fracfem, measure, plain, released, start_up
@@ -30,8 +31,11 @@ def note(what: str, measured: Measured) -> Measured:
     return measured
 
 
-def median(run: Callable[[], Measured], times: int = 3) -> Measured:
-    return sorted((run() for _ in range(times)), key=lambda measured: measured.seconds)[times // 2]
+def in_turns(runs: dict[str, Callable[[], Measured]], rounds: int = 5) -> list[Measured]:
+    """The median of each. They take turns, so that a drift in the machine's speed meets all."""
+    found = zip(*([run() for run in runs.values()] for _ in range(rounds)), strict=True)
+    medians = (sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in found)
+    return list(map(note, runs, medians))
 
 
 def against_baseline(model: str, target: float) -> None:
@@ -40,8 +44,9 @@ def against_baseline(model: str, target: float) -> None:
     fracfem(problem, *SMALL)
     fracfem(problem, *SMALL, *newton)
     theirs = note("plain DOLFINx", plain("plain_dolfinx.py", model, 256, 200))
-    ours = note("two-grid", median(lambda: fracfem(problem)))
-    by_newton = note("Newton", median(lambda: fracfem(problem, *newton)))
+    ours, by_newton = in_turns(
+        {"two-grid": lambda: fracfem(problem), "Newton": lambda: fracfem(problem, *newton)}
+    )
     show("times faster", theirs.seconds / ours.seconds, "at least", target)
     show("error ratio", ours.error / theirs.error, "at most", 1.05)
     show("two-grid's gain over Newton", by_newton.seconds / ours.seconds)
@@ -52,16 +57,12 @@ def scaling() -> None:
         return fracfem("subdiffusion.toml", f"mesh.cells={cells}", "time.steps=50", ranks=ranks)
 
     run(64), run(64, 2)
-    rounds = [(run(320), run(1024), run(1024, 2)) for _ in range(5)]
-    small, large, parallel = (
-        note(name, sorted(runs)[2])
-        for name, *runs in zip(("320²", "1024²", "1024², two ranks"), *rounds, strict=True)
+    small, large, parallel = in_turns(
+        {"320²": lambda: run(320), "1024²": lambda: run(1024), "two ranks": lambda: run(1024, 2)}
     )
     show("time ratio", large.seconds / small.seconds, "at most", 14)
     show("memory ratio", large.gigabytes / small.gigabytes, "at most", 12)
     show("gain from two ranks", large.seconds / parallel.seconds, "at least", 1.6)
-    gains = [one.seconds / two.seconds for _, one, two in rounds]
-    print("  in each round:", *(f"{gain:.2f}" for gain in gains))
 
 
 def other_problems() -> None:
@@ -135,23 +136,21 @@ def solid_and_flow() -> None:
 def half_order() -> None:
     # Each side's cheapest settings for each error, found by trial.
     fracfem("half-order.toml")
-    ours = note("fracfem", median(lambda: fracfem("half-order.toml"), 5))
-    floor = median(start_up, 5).seconds
+    ours, floor = in_turns({"fracfem": lambda: fracfem("half-order.toml"), "DOLFINx": start_up})
     show("seconds of fracfem's that are the solve", ours.summary["seconds"])
-    show("seconds to import DOLFINx and leave", floor)
     for name, settings in (("degree 1", (1, 128, 60, 3)), ("any degree", (4, 4, 120, 2.75))):
         plain("plain_half_order.py", settings[0], 2, 2, 1)
-        theirs = note(
-            f"plain L1, {name}", median(lambda s=settings: plain("plain_half_order.py", *s), 5)
+        (theirs,) = in_turns(
+            {f"plain L1, {name}": partial(plain, "plain_half_order.py", *settings)}
         )
         show("larger error", max(ours.error, theirs.error), "at most", 1e-6)
         show("times faster", theirs.seconds / ours.seconds, "at least", 50)
-        show("times faster, were the solve free", theirs.seconds / floor)
+        show("times faster, were the solve free", theirs.seconds / floor.seconds)
 
     finer = "method.degree=8", "mesh.cells=2", "time.tolerance=5e-8"
     fracfem("half-order.toml", *finer)
     plain("plain_half_order.py", 7, 2, 2, 1)
-    ours = note("fracfem, to 1e-9", median(lambda: fracfem("half-order.toml", *finer), 5))
+    (ours,) = in_turns({"fracfem, to 1e-9": lambda: fracfem("half-order.toml", *finer)})
     theirs = note("plain L1, to 1e-9", plain("plain_half_order.py", 7, 2, 12000, 2.75))
     show("larger error", max(ours.error, theirs.error), "at most", 1e-9)
     show("times faster", theirs.seconds / ours.seconds)
@@ -181,19 +180,27 @@ def million_steps() -> None:
 
 def checks() -> None:
     fracfem("fisher.toml")
-    checked = note("with the default checks", fracfem("fisher.toml"))
-    bare = note("with none", fracfem("fisher.toml", "method.verify=false"))
+    checked, bare = in_turns(
+        {
+            "with the default checks": lambda: fracfem("fisher.toml"),
+            "with none": lambda: fracfem("fisher.toml", "method.verify=false"),
+        },
+        rounds=3,
+    )
     print("  estimates:", checked.summary["accuracy"])
     show("time ratio", checked.seconds / bare.seconds, "at most", 4 / 3)
 
 
 def plate() -> None:
-    linear.plate_by_specialist(0)
-    fracfem("plate.toml", "mesh.refine=3")
-    theirs = note("the specialist's script", median(lambda: linear.plate_by_specialist(4)))
-    expected = theirs.summary["integrals"]
-    ours = note("fracfem", median(lambda: linear.plate(expected)))
-    bare = note("with no checks", median(lambda: linear.plate(expected, "method.verify=false")))
+    expected = linear.plate_by_specialist(4).summary["integrals"]
+    fracfem("plate.toml")
+    theirs, ours, bare = in_turns(
+        {
+            "the specialist's script": lambda: linear.plate_by_specialist(4),
+            "fracfem": lambda: linear.plate(expected),
+            "with no checks": lambda: linear.plate(expected, "method.verify=false"),
+        }
+    )
     show("times its time", ours.seconds / theirs.seconds, "at most", 1.5)
     show("the same with no checks", bare.seconds / theirs.seconds)
     show("error of the integrals", ours.error, "at most", 1e-4)
@@ -220,9 +227,13 @@ def cahn_hilliard() -> None:
         return max(abs(a - b) for a, b in zip(probes, CAHN_HILLIARD_PROBES, strict=True))
 
     ours()
-    spectral = note("the specialist's script", median(theirs))
-    checked = note("fracfem", median(ours))
-    bare = note("with no checks", median(lambda: ours("method.verify=false")))
+    spectral, checked, bare = in_turns(
+        {
+            "the specialist's script": theirs,
+            "fracfem": ours,
+            "with no checks": lambda: ours("method.verify=false"),
+        }
+    )
     show("times its time", checked.seconds / spectral.seconds, "at most", 2)
     show("the same with no checks", bare.seconds / spectral.seconds)
     show("error at the probes", checked.error, "at most", 2.5e-5)
@@ -230,14 +241,18 @@ def cahn_hilliard() -> None:
 
 
 def against_released(target: float, problem: str, *overrides: str) -> None:
-    """The error is the largest distance between the two versions' probes."""
     with released() as old:
         fracfem(problem, *overrides)
         fracfem(problem, *overrides, "time.end=1e-3", source=old)
-        ours, theirs = fracfem(problem, *overrides), fracfem(problem, *overrides, source=old)
+        ours, theirs = in_turns(
+            {
+                "fracfem": lambda: fracfem(problem, *overrides),
+                "released": lambda: fracfem(problem, *overrides, source=old),
+            },
+            rounds=3,
+        )
     pairs = zip(*(run.summary["probes"]["u"] for run in (ours, theirs)), strict=True)
-    note("fracfem", ours._replace(error=max(abs(a - b) for a, b in pairs)))
-    note("released", theirs)
+    show("largest distance between their probes", max(abs(a - b) for a, b in pairs))
     show("times faster", theirs.seconds / ours.seconds, "at least", target)
 
 
@@ -254,6 +269,7 @@ BENCHMARKS: dict[str, Callable[[], object]] = {
     "cahn-hilliard": cahn_hilliard,
     "cahn-hilliard-released": lambda: against_released(3, "cahn-hilliard.toml", *QUADRATIC),
     "gray-scott": lambda: against_released(2, "gray-scott.toml"),
+    "tuned-paths": script("tuned_paths.py"),
     "step": script("step.py"),
     "scaling": scaling,
     "other-problems": other_problems,

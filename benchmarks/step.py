@@ -26,7 +26,7 @@ def profile(name: str) -> None:
         for _ in range(100):
             simulation.advance()
         step = milliseconds(simulation.advance)
-        level = simulation._fine
+        level = simulation.fine
         own, factors = level.linear.preconditioning.current, Assembled(level.system, FACTORS, {})
         factors.renew()
         vector, out = level.increment, np.empty_like(level.increment)

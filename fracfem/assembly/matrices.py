@@ -108,7 +108,7 @@ class Matrices:
 
     def _product(self, index: int) -> Product:
         if index not in self._products:
-            self._products[index] = Product(self[index])
+            self._products[index] = Product(self[index], self._space)
         return self._products[index]
 
     def _covers_mesh(self, index: int) -> bool:

@@ -15,6 +15,7 @@ from fracfem.assembly.arrays import Indices, Mask, irregular_vector
 from fracfem.assembly.kernels.library import load_kernel
 from fracfem.assembly.kernels.pointwise import UnsupportedError
 from fracfem.base.parallel import Array
+from fracfem.model.spaces.space import Space
 
 _FEWEST_ROWS = 10_000  # a smaller matrix stays in the processor's cache
 _LEAST_SHARE = 0.7  # of rows that equal the stencil; with fewer, copying the others does not pay
@@ -42,16 +43,14 @@ void kernel(int64_t count, const int64_t *runs, void **data) {
 class Product:
     """Products with one matrix. PETSc multiplies by the rows that are no stencil. Collective."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    def __init__(self, matrix: PETSc.Mat, space: Space) -> None:
         self._matrix, self.has_stencil = matrix, False
         self._rows: slice | Indices = slice(None)
         self._is_copy = False
-        if matrix.size[0] >= _FEWEST_ROWS:
-            starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-            self._take_out_stencil(*_find_stencil(starts, columns, values))
-            zeros = matrix.comm.tompi4py().allreduce(2 * int((values == 0).sum()) - len(values))
-            if zeros > 0 and not self.has_stencil:
-                self._drop_zeros()
+        if space.size >= _FEWEST_ROWS and (space.is_mixed or len(space.components) > 1):
+            self._drop_zeros()
+        elif space.size >= _FEWEST_ROWS and space.uniform_grid:
+            self._take_out_stencil(*_find_stencil(*matrix.getDiagonalBlock().getValuesCSR()))
         self._x, self._y = self._matrix.createVecs()
         self._result = self._y.array
 
@@ -59,6 +58,8 @@ class Product:
         """On a mixed space DOLFINx stores every block, though a term fills only one."""
         starts, columns, values = self._matrix.getValuesCSR()
         kept = np.flatnonzero(values)
+        if self._matrix.comm.tompi4py().allreduce(2 * len(kept) - len(values)) >= 0:
+            return
         csr = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
         self._matrix = PETSc.Mat().createAIJ(self._matrix.sizes, csr=csr, comm=self._matrix.comm)
         self._is_copy = True

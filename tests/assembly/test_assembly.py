@@ -184,7 +184,7 @@ def test_the_stencil_product_equals_the_sparse_one(shape, monkeypatch):
     given, result = matrix.createVecRight(), np.ones(matrix.local_size[0])
     given.array[:] = np.random.default_rng(0).normal(size=given.size)
     monkeypatch.delenv("FRACFEM_CFLAGS", raising=False)
-    product = Product(matrix)
+    product = Product(matrix, Space(mesh, V))
     product.add(-3.0, given.array, result)
     assert product.has_stencil
     assert result == pytest.approx(1 - 3 * (matrix @ given).array, abs=1e-11)

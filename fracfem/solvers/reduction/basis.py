@@ -26,7 +26,7 @@ class Basis:
         self._part_of[fixed_dofs] += 1
         self._has_boundary = bool(space.comm.allreduce(len(fixed_dofs)))
         self._parts = np.zeros(0, np.intp)
-        self.free = self.fixed = self._parts
+        self.free = self.fixed = self._fields = self._parts
         self._on_boundary = np.zeros((0, len(fixed_dofs)))
 
     def __len__(self) -> int:
@@ -46,8 +46,8 @@ class Basis:
 
     def norms(self, coordinates: Array) -> Array:
         """The Euclidean norm of each field of a vector."""
-        squares = coordinates[: len(self)] ** 2
-        return np.sqrt(np.bincount(self._parts // 2, squares, len(self._space.names)))
+        own = coordinates[: len(self._fields)]
+        return np.sqrt(np.bincount(self._fields, own * own, len(self._space.names)))
 
     def project(self, values: Array) -> Array:
         """The coordinates of one dof vector, or of each row."""
@@ -77,7 +77,7 @@ class Basis:
     def include_boundary(self, values: Array) -> Array:
         """Like `include`, for a vector that is given on the Dirichlet dofs and zero elsewhere."""
         coordinates, dofs = np.zeros(CAPACITY), self._fixed_dofs
-        if not self._has_boundary:
+        if not (self._has_boundary and self._space.norms([values])[0]):
             return coordinates
         coordinates[self.fixed] = shares = total(self._space.comm, self._on_boundary @ values)
         left = self._norms_of_parts(values - shares @ self._on_boundary, dofs)
@@ -90,6 +90,7 @@ class Basis:
     def _append(self, vector: Array, part: int) -> None:
         self._store[len(self)] = vector
         self._parts = np.append(self._parts, part)
+        self._fields = self._parts // 2
         self.free, self.fixed = (np.flatnonzero(self._parts % 2 == odd) for odd in (0, 1))
         self._on_boundary = self._store[np.ix_(self.fixed, self._fixed_dofs)]
 
