@@ -141,7 +141,8 @@ class Simulation:
     def _require_untouched(self) -> None:
         """Refuse a write to `u`, which the memory of the run would know nothing of."""
         own = self.u.x.array[: self.space.owned]
-        if self.comm.allreduce(not np.array_equal(own, self.fine.value, equal_nan=True)):
+        # Bit by bit, since a NaN must equal itself.
+        if self.comm.allreduce(not np.array_equal(own.view("i8"), self.fine.value.view("i8"))):
             raise InputError(
                 "state.u was changed between steps, which the history of a run cannot follow: "
                 "work on state.u.copy(), put the change into the equation as a source, or start a "
