@@ -135,3 +135,9 @@ assert sum("mesh is too coarse for" in message for message in said) == 2, said
 def test_all_ranks_warn_of_a_feature_that_one_holds(mpirun):
     done = mpirun(2, "-c", SCRIPT)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_run_that_misses_its_source_states_no_error_in_space():
+    with pytest.warns(ff.AccuracyWarning, match=MOVES):
+        summary = ff.solve(heated(square(8, "triangle"), NARROW["on a background"]), 1.0).summary
+    assert summary["accuracy"]["u"]["space"] is None

@@ -13,11 +13,13 @@ from ufl import dot, ds, dx, grad
 import fracfem as ff
 from fracfem.meshes import box_domain
 from fracfem.model.spaces.space import Space
+from fracfem.schemes.settings import Settings
 from fracfem.solvers.preconditioners import choice
 from fracfem.solvers.preconditioners.assembled import PIVOTED, Assembled
 from fracfem.solvers.preconditioners.boxes.tensor import OnBox
 from fracfem.solvers.preconditioners.hierarchy import interpolations
 from fracfem.solvers.preconditioners.multigrid import GEOMETRIC
+from fracfem.stepping.simulation import Simulation
 
 
 @pytest.fixture(autouse=True)
@@ -160,3 +162,31 @@ def test_islands_that_the_coarse_grids_miss_do_not_hide_an_error():
     assert chosen.report()["preconditioner"] == "kept factors"
     # At this contrast, rounding alone is about 1e-8.
     assert chosen.u.x.array == pytest.approx(direct.u.x.array, abs=1e-7 * direct.u.x.array.max())
+
+
+@pytest.mark.parametrize("steps", [(1, 2), (1, 1e-6, 1e-14), (1, 1e-14, 1)])
+def test_levels_that_follow_the_step_equal_new_ones(steps):
+    def residual(w, z, t):
+        (a, b), (p, q) = ufl.split(w), ufl.split(z)
+        first = (ff.dt(a) + a - 1e-6 * b) * p + dot(grad(a), grad(p))
+        return (first + 1e3 * (ff.caputo(b, 0.5) - a) * q + dot(grad(b), grad(q))) * dx
+
+    fine, *coarser = refinements(square(8, "triangle"), 2)
+    element = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", 1)] * 2)
+    wall = ff.Dirichlet(1.0, lambda x: np.isclose(x[1], 0), field=1)
+    problem = ff.Problem(fine, element, residual, dirichlet=wall, coarser_meshes=coarser)
+    with Simulation(problem, Settings(2.0, 10)) as simulation:
+        level = simulation.fine
+        for step in steps:
+            level.begin(0.0, step, fresh=True)
+            level.prepare(0)
+            level.linear.update()
+        cycle = level.linear.preconditioning.current
+        assert cycle.name == GEOMETRIC
+        given = np.random.default_rng(0).normal(size=level.space.owned)
+        given[level.boundary.dofs] = 0
+        followed, renewed = np.empty((2, len(given)))
+        cycle.apply(given, followed)
+        cycle.renew()
+        cycle.apply(given, renewed)
+    assert (level.space.sizes(followed - renewed) < 1e-10 * level.space.sizes(renewed)).all()

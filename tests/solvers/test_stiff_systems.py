@@ -15,6 +15,7 @@ from ufl import dot, dx, grad
 
 import fracfem as ff
 from fracfem.assembly import action
+from fracfem.assembly.matrices import Matrices
 from fracfem.meshes import box_domain
 from fracfem.schemes.settings import Settings
 from fracfem.stepping.simulation import Simulation
@@ -129,3 +130,16 @@ def test_products_by_kernels_equal_those_by_matrices(monkeypatch):
     found = run(cahn_hilliard(), 0.2, 4, "l1", 2, petsc_options=DIRECT).u.x.array
     assert calls
     assert distance(found, expected) < 1e-11
+
+
+def test_a_box_assembles_no_matrix_that_a_kernel_applies(monkeypatch):
+    monkeypatch.setattr(action, "_FEWEST_ENTRIES", 0)
+    with Simulation(cahn_hilliard(), Settings(0.01, tolerance=1e-3)) as simulation:
+        matrices = simulation.fine.system.matrices
+        with monkeypatch.context() as patched:
+            patched.setattr(Matrices, "__getitem__", lambda *_: pytest.fail("it was assembled"))
+            while not simulation.finished:
+                simulation.advance()
+            diagonals = matrices.diagonals
+        for diagonal, matrix in zip(diagonals, matrices, strict=True):
+            assert diagonal == pytest.approx(abs(matrix.getDiagonal().array), abs=1e-14)
