@@ -79,6 +79,10 @@ def _accuracy(summary: JsonTable) -> Iterator[str]:
         is_missing |= any(errors[kind] is None for kind in kinds)
         figures = ("not checked" if errors[k] is None else f"{errors[k]:.1e}" for k in kinds)
         yield f"  accuracy of {name}: " + ", ".join(map("{} in {}".format, figures, kinds))
+        if factor := summary.get("decayed", {}).get(name):
+            yield f"    it has died away: relative to what is left, multiply these by {factor:.0e}"
+    if summary.get("attempts", 1) > 1:
+        yield f"  solved {summary['attempts']} times, since longer steps missed the tolerance"
     if is_missing and summary["settings"]["verify"] is not True:
         yield "  --set method.verify=true checks it, whatever that costs"
 

@@ -1,10 +1,10 @@
 """Records a simulation: measures each state, writes it to the folder, and builds the summary."""
 
+import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import asdict
 
-from fracfem.base.parallel import Array
 from fracfem.model.measures import Condition
 from fracfem.results.archive import Archive
 from fracfem.results.inputs import Source
@@ -18,9 +18,11 @@ from fracfem.results.storage.folder import Folder
 from fracfem.results.summary import strict, versions, write_summary
 from fracfem.results.wall_clock import WallClock
 from fracfem.results.warning_log import WarningLog
+from fracfem.stepping.accuracy.check import Verdict
 from fracfem.stepping.simulation import Simulation
 
 _OUTPUT_KEYS = ("probes", "times", "fields", "errors", "checkpoint_seconds")
+_DECAYED = 3.0  # a smaller factor is within the scatter of the estimates
 
 
 class Recorder:
@@ -35,7 +37,7 @@ class Recorder:
         self._report: JsonTable = {}
         self.begun = False  # whether this run has started to write to the folder
         self.notes = WarningLog()
-        self.accuracy: dict[str, Array | None] = {"time": None, "space": None}
+        self.verdict, self.attempts = Verdict(), 1
 
     def begin(
         self, sim: Simulation, until: Condition | None, checkpoint: Bundle | None, stack: ExitStack
@@ -141,11 +143,15 @@ class Recorder:
         return self.earlier_seconds + self._clock.seconds
 
     def _accuracy(self) -> JsonTable:
-        names = (self._sim.space.names[field] for field in self._sim.fine.judged_fields)
-        return {
-            name: {kind: None if e is None else float(e[k]) for kind, e in self.accuracy.items()}
+        names = [self._sim.space.names[field] for field in self._sim.fine.judged_fields]
+        kinds = {"time": self.verdict.time, "space": self.verdict.space}
+        accuracy = {
+            name: {kind: None if e is None else float(e[k]) for kind, e in kinds.items()}
             for k, name in enumerate(names)
         }
+        boosts = zip(names, self.verdict.boost, strict=False)
+        decayed = {name: boost for name, boost in boosts if _DECAYED < boost < math.inf}
+        return {"accuracy": accuracy, "decayed": decayed, "attempts": self.attempts}
 
     def _heading(self, status: str, message: str) -> JsonTable:
         return {"format": FORMAT, "status": status, "message": message}
@@ -158,7 +164,8 @@ class Recorder:
             | {"time": sim.time, "steps": sim.steps, "solves": sim.solves, "dofs": sim.space.size}
             | {"ranks": sim.comm.size, "seconds": round(self._seconds(), 3)}
             | self._measures.latest()
-            | {"accuracy": self._accuracy(), "warnings": self.notes.messages}
+            | self._accuracy()
+            | {"warnings": self.notes.messages}
             | self._report
             | {"settings": settings}
             | {"output": {key: getattr(self._output, key) for key in _OUTPUT_KEYS}}

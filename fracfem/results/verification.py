@@ -30,6 +30,7 @@ class Verification:
         self._recorder, self._clock, self._again = recorder, clock, None
         self._is_resumed = sim.steps > 0  # such a run may have been long, and is not to be lost
         recorder.earlier_seconds += self._seconds
+        recorder.attempts = self._attempts
         self._check = Check(sim, self._meshes, is_interrupted)
         return self._check
 
@@ -37,7 +38,7 @@ class Verification:
         """Put the estimates and their warnings into the summary."""
         may_repeat = self._attempts < _MOST_ATTEMPTS and not self._is_resumed
         verdict, notes = self._check.verdict(may_repeat), self._recorder.notes
-        self._recorder.accuracy = {"time": verdict.time, "space": verdict.space}
+        self._recorder.verdict = verdict
         self._again = None if self._clock.reason else verdict.again
         if self._again:  # the warnings stand only until the next attempt replaces the folder
             notes.messages += verdict.warnings

@@ -12,6 +12,7 @@ from problem_cases import CUBE, SQUARE, model
 from scipy.special import erfcx
 
 import fracfem as ff
+from fracfem.drivers.main import main
 from fracfem.stepping.accuracy import costs
 
 AUTO = {"time.steps": None, "time.scheme": None}
@@ -44,6 +45,20 @@ def test_a_run_that_misses_its_tolerance_is_solved_again(tmp_path):
     assert summary["accuracy"]["u"]["time"] == pytest.approx(error, rel=0.3)
     assert json.loads((tmp_path / "summary.json").read_text()) == summary
     assert summary["settings"]["tolerance"] == 1e-5
+    assert summary["attempts"] == 2 and summary["decayed"] == {}
+
+
+def test_the_report_says_when_errors_are_not_relative_to_what_is_left(tmp_path, capsys):
+    path = tmp_path / "p.toml"
+    path.write_text(
+        'unknowns.c = { equation = "dt(c) = -c", initial = 1 }\n'
+        'unknowns.d = { equation = "dt(d) = c" }\n'
+        "time.end = 14\n"
+    )
+    assert main(["run", str(path), "--out", str(tmp_path / "out")]) == 0
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["decayed"] == {"c": pytest.approx(1e-4 * np.exp(14), rel=0.02)}
+    assert "multiply these by 1e+02\n  accuracy of d" in capsys.readouterr().out
 
 
 def test_a_resumed_run_that_misses_its_tolerance_warns_with_the_figure(tmp_path):

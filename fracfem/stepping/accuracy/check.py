@@ -59,11 +59,13 @@ class Meshes:
 class Verdict:
     """Each judged field's relative error at the end, where it was estimated.
 
-    `again` has the settings of a run to replace this one, whose `warnings` then do not count.
+    `boost` is the last `Sample`'s. `again` has the settings of a run to replace this one, whose
+    `warnings` then do not count.
     """
 
     time: Array | None = None
     space: Array | None = None
+    boost: Sequence[float] = ()
     warnings: list[str] = field(default_factory=list)
     again: Settings | None = None
 
@@ -104,6 +106,7 @@ class Check:
         if not (run.steps and knows_steps and wants_check(run)):
             return verdict
         self._samples.append(Sample.of(run))
+        verdict.boost = self._samples[-1].boost.tolist()
         self._estimates = Estimates(run, self._samples, self._interrupt, self._regrowth.samples)
         self._costs = Costs(run)
         with ExitStack() as cleanup, suppress(InterruptError):
