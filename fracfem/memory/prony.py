@@ -194,6 +194,10 @@ def _sparse_solution(columns: Array, target: Array, pairs: int) -> Array:
         best = int(np.argmax(gains[: singles + pairs]))
         if not gains[best] > _STALLED * (residual @ residual):
             break
+        if best < singles:  # gains cannot tell rates apart that agree to half their digits
+            ties = np.flatnonzero(gains[:singles] >= (1 - _TARGET) * gains[best])
+            fits = remaining[ties] * (remaining[ties] @ residual / lengths[ties])[:, None]
+            best = int(ties[np.linalg.norm(residual - fits, axis=1).argmin()])
         for index in (best, best + pairs) if best >= singles else (best,):
             direction = remaining[index] / (np.linalg.norm(remaining[index]) + np.finfo(float).tiny)
             residual -= (direction @ residual) * direction
