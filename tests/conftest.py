@@ -9,6 +9,7 @@ import fracfem  # noqa: F401  (sets the BLAS threads before NumPy loads)
 
 # Some tests have more ranks than there are cores: MPICH must then sleep, not spin, as it waits.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")  # Open MPI 5
 
 # The tests' meshes are small, so optimising their forms would cost more than it saves.
 os.environ.setdefault("FRACFEM_CFLAGS", "-O0")

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -106,7 +105,6 @@ def test_xdmf_and_frames(written):
     assert_holds(frames.values["q"], flux, frames.points)
 
 
-@pytest.mark.skipif(not find_spec("adios2"), reason="needs the adios2 package")
 def test_vtx(written):
     words = sys.executable, "-c", READ_VTX, written("vtx") / "fields.bp", "φ", "q"
     read = json.loads(subprocess.run(words, stdout=subprocess.PIPE, check=True, timeout=60).stdout)
