@@ -1,6 +1,6 @@
 """The algebraic system of one stage, in the correction δ to the guessed increment."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from petsc4py import PETSc
@@ -124,7 +124,7 @@ class StageSystem:
                 self._factors += factors
         self.weights = self.weights_for(self._slot_weights)
 
-    def weights_for(self, slot_weights: list[float | Array]) -> Array:
+    def weights_for(self, slot_weights: Sequence[float | Array]) -> Array:
         """The factor of each matrix in the Jacobian, if δ entered the slots with these weights."""
         return self._factors @ [0.0 if isinstance(w, np.ndarray) else w for w in slot_weights]
 

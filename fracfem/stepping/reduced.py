@@ -104,14 +104,7 @@ class ReducibleLevel(Level):
     def begin(self, start: float, stop: float, fresh: bool) -> None:
         is_new, self._was_fresh = (fresh or not start) and not self._was_fresh, fresh
         is_current = self._revision == self.system.revision
-        if self.reduced and not (is_current and self.reduced.is_useful()):
-            self._save_scheme(state := Snapshot({}, {}))
-            if self._is_replay:
-                self.value = self.reduced.basis.expand(self._coordinates)
-            self.reduced, self.linear.forcing = None, 0.0
-            self._start_over()
-            self.stepper.load(state)
-        if self.reduced:
+        if self.reduced and is_current:
             self._stop, self._allowance = stop, self._allowance_of(start, stop)
             if not (self.control or self._settings.steps):  # a trial, before the run
                 self._was_fresh = False
@@ -120,7 +113,19 @@ class ReducibleLevel(Level):
                 self.reduced.look_ahead(
                     start, stop, self._settings.end, self._coordinates, allowance
                 )
+        if self.reduced and not (is_current and self.reduced.is_useful()):
+            self._give_up_basis(self.reduced)
         super().begin(start, stop, fresh)
+
+    def _give_up_basis(self, reduced: ReducedSolver) -> None:
+        """The preconditioner is chosen anew, since the long steps ahead may have defeated it."""
+        self._save_scheme(state := Snapshot({}, {}))
+        if self._is_replay:
+            self.value = reduced.basis.expand(self._coordinates)
+        self.reduced, self.linear.forcing = None, 0.0
+        self.linear.preconditioning.restart(super()._expected_solves(self.weak.problem))
+        self._start_over()
+        self.stepper.load(state)
 
     def _own_allowance(self, start: float, stop: float) -> Allowance:
         settings, least = self._settings, np.zeros(len(self.space.names))

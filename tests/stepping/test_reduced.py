@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from engine_support import DIRECT
 from problem_cases import LAYERS, SQUARE, model
+from pymittagleffler import mittag_leffler
 
 import fracfem as ff
 from fracfem.solvers.reduction import solver
@@ -42,7 +43,7 @@ CASES = {
     ),
     "l1": (BOX | {"time.steps": 150, "time.grading": 2}, JUMP),
     "centred, with a flux": (
-        BOX | {"time.steps": 120, "time.scheme": "l1-cn", "method.form": "h1-mixed"},
+        BOX | {"time.steps": 150, "time.scheme": "l1-cn", "method.form": "h1-mixed"},
         {
             "equation": "dt(u) + caputo(u, 0.5) = laplace(u) + t*x",
             "boundary": {"all": {"value": 0}},
@@ -96,6 +97,33 @@ def test_a_weak_late_source_is_not_missed():
     assert distance_from_full_solves(case.problem, finished(case.problem, case.settings)) < 3e-6
 
 
+GROWING = {
+    "scalar": ("caputo(u, 0.9) = laplace(u) + 20*u", {}),
+    "under the memory": ("dt(u) = riemann_liouville(laplace(u) + 20*u, 0.1)", {}),
+    "through a second field": (
+        "caputo(u, 0.9) = laplace(u) + 2e7*w",
+        {"unknowns.w": {"equation": "w = 1e-6*u"}},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GROWING)
+def test_a_growing_mode_of_which_the_data_have_a_trace(name):
+    equation, keys = GROWING[name]
+    keys = keys | {"mesh.cells": 64, "method.degree": 2, "time.end": 1.3, "method.verify": False}
+    initial, walls = "sin(2*pi*x) + 1e-9*sin(pi*x)", {"all": {"value": 0}}
+    summary = model(AUTO | keys, equation=equation, initial=initial, boundary=walls).solve().summary
+    growth = mittag_leffler((20 - np.pi**2) * 1.3**0.9, 0.9, 1).real
+    assert summary["integrals"]["u"] == pytest.approx(2e-9 / np.pi * growth, rel=0.02)
+    assert "basis_size" not in summary
+
+
+def test_a_reaction_that_diffusion_outweighs_keeps_its_basis():
+    walls = {"all": {"value": 0}}
+    case = model(AUTO | BOX, equation="dt(u) = laplace(u) + 19*u + 1", boundary=walls)
+    assert finished(case.problem, case.settings).report()["full_solves"] < 60
+
+
 @pytest.mark.parametrize("keys", [AUTO, {"time.steps": 150, "time.grading": 2}], ids=["auto", "l1"])
 def test_a_basis_that_does_not_pay_is_given_up_with_its_memory_kept(keys, monkeypatch):
     monkeypatch.setattr(solver.ReducedSolver, "is_useful", lambda self: self.stages < 100)
@@ -136,8 +164,6 @@ fields = "none"
 
 def exact(x, time):
     """The solution of PROBLEM by its sine series."""
-    from pymittagleffler import mittag_leffler
-
     k = np.pi * (np.arange(2000) + 0.5)
     return float(2 / k * np.sin(k * x) @ mittag_leffler(-0.1 * k**2 * time**0.6, 0.6, 1).real)
 

@@ -47,10 +47,19 @@ class Preconditioning:
     """
 
     def __init__(self, system: StageSystem, custom: PetscOptions, expected: ExpectedSolves) -> None:
-        self._system, self._custom, self._expected = system, custom, expected
+        self._system, self._custom, self.renewals = system, custom, 0
+        self._choose(expected)
+
+    def restart(self, expected: ExpectedSolves) -> None:
+        """Go back to the first choice, for other solves than those so far."""
+        self.current.close()
+        self._choose(expected)
+
+    def _choose(self, expected: ExpectedSolves) -> None:
+        system, custom, self._expected = self._system, self._custom, expected
         self._fallbacks = [CUSTOM] if custom else assembled_kinds(system, expected)
         self.current: Preconditioner = (None if custom else on_box(system)) or self._next()
-        self.renewals = self._iterations = self._solves = 0
+        self._iterations = self._solves = 0
         self._digits = self._lost = 0.0
         self._fresh_rate: float | None = None
         self._revision = -1

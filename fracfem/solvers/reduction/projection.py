@@ -36,7 +36,7 @@ class Projection:
         self._weights = np.full(len(system.matrices), np.inf)  # those of the inverse
         self._inverse = np.zeros((0, 0))
         self._every = list(range(len(system.matrices)))
-        self._unsymmetric = [k for k in self._every if not self._is_symmetric(k)]
+        self.unsymmetric = [k for k in self._every if not self._is_symmetric(k)]
 
     def update(self) -> None:
         """Take in the vectors that the basis has gained."""
@@ -49,7 +49,7 @@ class Projection:
                 tested.matrices[:, : len(tested.vectors), index] = columns
         for index in range(known, len(vectors)):
             galerkin.matrices[:, index, :known] = galerkin.matrices[:, :known, index]
-            self._fill_row(galerkin, index, self._unsymmetric)
+            self._fill_row(galerkin, index, self.unsymmetric)
 
     def solve(self, operands: Array, amounts: Array) -> Array:
         """The change of the free coordinates that makes the residual orthogonal to the basis.
@@ -64,11 +64,16 @@ class Projection:
         change[free] = solution + self._inverse @ (right - self._jacobian @ solution)
         return change
 
+    def jacobian(self, weights: Array) -> Array:
+        """Its part on the free coordinates, for these weights of the matrices."""
+        free, size = self._basis.free, len(self._basis)
+        whole = np.einsum("k,kij->ij", weights, self.galerkin.matrices[:, :size, :size])
+        return whole[free][:, free]
+
     def _invert(self) -> None:
         """The stages of a step share their Jacobian, and an inverse serves them all."""
-        free, size, self._weights = self._basis.free, len(self._basis), self._system.weights
-        whole = np.einsum("k,kij->ij", self._weights, self.galerkin.matrices[:, :size, :size])
-        self._jacobian = matrix = whole[free][:, free]
+        self._weights = self._system.weights
+        self._jacobian = matrix = self.jacobian(self._weights)
         scales = np.abs(matrix).max(axis=1, initial=0)  # so that no field's units decide the pivots
         try:
             self._inverse = np.linalg.inv(matrix / scales[:, None]) / scales

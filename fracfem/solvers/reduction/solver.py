@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.preconditioners.assembled import FACTORS, PIVOTED
 from fracfem.solvers.reduction.basis import Basis
 from fracfem.solvers.reduction.estimator import PROBES_PER_FIELD, Estimator
+from fracfem.solvers.reduction.growth import GrowthSearch
 from fracfem.solvers.reduction.projection import Projection
 
 _FORCING = 1e-4  # of an iterative solve for a vector; later vectors make up for the rest
@@ -32,6 +34,7 @@ _ROOM = 6  # for the vectors that the stages of a step need at most, when each i
 # The basis is given up once the full solves exceed this count and this share of the stages.
 _FIRST_SOLVES, _MOST_SHARE = 100, 1 / 2
 _SPACING = 0.8 * math.pi**2  # a little closer than the estimate for real weights asks
+_SIMILAR = 1.5  # coefficients within this factor have much the same growing modes
 _LOWEST_ORDER = 0.2  # for the spacing of the steps that are looked at ahead
 
 
@@ -53,13 +56,15 @@ class ReducedSolver:
         self._projection = Projection(self._system, self.basis, probes)
         self._estimator = Estimator(linear, self._projection)
         self._pole = np.zeros(0)
+        self._searched: list[Array] = []  # the weights, without time operators, of each search
+        self._has_growth = False
         self._uses_left = 1.0  # before the factors have cost as much as new ones
         self.stages = self.full_solves = 0
 
     def is_useful(self) -> bool:
-        """Whether it can take another step, and still saves work."""
+        """Whether it can safely take another step, and still saves work."""
         pays = self.full_solves <= _FIRST_SOLVES + _MOST_SHARE * self.stages
-        return pays and self.basis.has_room_for(_ROOM)
+        return pays and not self._has_growth and self.basis.has_room_for(_ROOM)
 
     def look_ahead(
         self,
@@ -78,6 +83,7 @@ class ReducedSolver:
         order = max(_LOWEST_ORDER, *(op.highest_order for op in operators))
         share = sum(allowance(end)[:2])
         spacing = _SPACING / math.log(1 / min(share, 0.1)) / order
+        search: GrowthSearch | None = None
         for length in np.exp(np.arange(math.log(end - start), math.log(stop - start), -spacing)):
             time = min(start + float(length), end)
             terms: list[OperatorTerm] = [(op.weight_over(length), 0.0) for op in operators]
@@ -85,6 +91,22 @@ class ReducedSolver:
             with suppress(StageError):  # the run will meet it in its time, if at all
                 if self.basis.has_room_for(2 * _ROOM):
                     self.solve(stage, old, allowance(time))
+                    if search := search or self._new_search():
+                        search.extend(length, order, partial(self._response, old=old))
+        self._has_growth |= bool(search and search.has_found_growth())
+
+    def _response(self, operands: Array, old: Array) -> Array:
+        self._move_pole()
+        self._linear.forcing = _FORCING
+        return self._full_solve(operands, np.zeros(len(self._system.sources)), old)
+
+    def _new_search(self) -> GrowthSearch | None:
+        """None if one has been made for the same equations, as when only a source has switched."""
+        steady = self._system.weights_for([1.0] + [0.0] * len(self._system.weak.operators))
+        if any(drift(steady, known) <= _SIMILAR for known in self._searched):
+            return None
+        self._searched.append(steady)
+        return GrowthSearch(self._system, self.basis, self._projection)
 
     def solve(self, stage: Stage, old: Array, allowance: Allowance) -> Array:
         """The increment of a stage from u = `old`."""
