@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -28,8 +29,9 @@ def mpirun():
     def run(ranks, *arguments, seconds=120, **options):
         launcher = BIN / "mpirun" if (BIN / "mpirun").exists() else "mpirun"
         command = ["timeout", "-k", "5", seconds, launcher, "-n", ranks, sys.executable, *arguments]
+        start = time.monotonic()
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-        assert done.returncode not in (124, 137), f"no answer in {seconds} s\n{done.stderr}"
+        assert time.monotonic() - start < seconds, f"no answer in {seconds} s\n{done.stderr}"
         return done
 
     return run

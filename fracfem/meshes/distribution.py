@@ -1,6 +1,7 @@
 """Distributes the cells that the first rank holds, and refines them into a DOLFINx mesh."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -56,7 +57,8 @@ def refined_mesh(
         links = 2 if own.dim == gdim else None  # lines in a plane or in space may branch
         partitioner = _stay(comm, len(numbers))
         if ghost_cells:
-            partitioner = cpp.mesh.create_cell_partitioner(GhostMode.shared_facet, links)
+            stay = partial(_stay_with_ghosts, starts)
+            partitioner = cpp.mesh.create_cell_partitioner(stay, GhostMode.shared_facet, links)
         element = lagrange(own.shape, own.degree, gdim)
         mesh = create_mesh(comm, numbers, element, coordinates, partitioner, links)
 
@@ -83,6 +85,22 @@ def _fetch(comm: MPI.Comm, share: NDArray, starts: Indices, rows: Indices) -> ND
 def _stay(comm: MPI.Comm, count: int) -> Callable[..., cpp.graph.AdjacencyList_int32]:
     """A partitioner that leaves each cell where it is."""
     return lambda *_: cpp.graph.AdjacencyList_int32(np.full((count, 1), comm.rank, dtype=np.int32))
+
+
+def _stay_with_ghosts(
+    starts: Indices, comm: MPI.Comm, _ranks: int, graph: cpp.graph.AdjacencyList_int64, *_: bool
+) -> cpp.graph.AdjacencyList_int32:
+    """For each cell its own rank, and then the other ranks that have a neighbour of it.
+
+    DOLFINx's default is ParMETIS where it has that, which fails if a rank has a single cell.
+    """
+    count = graph.num_nodes
+    cells = np.repeat(np.arange(count), np.diff(graph.offsets))
+    ranks = np.searchsorted(starts, graph.array, side="right") - 1
+    ghosts = np.unique(np.column_stack([cells, ranks])[ranks != comm.rank], axis=0)
+    every = np.insert(ghosts[:, 1], first := ghosts[:, 0].searchsorted(np.arange(count)), comm.rank)
+    offsets = np.append(first + np.arange(count), len(every))
+    return cpp.graph.AdjacencyList_int32(every.astype(np.int32), offsets.astype(np.int32))
 
 
 def _facet_tags(mesh: Mesh, by_cell: Indices) -> MeshTags:

@@ -140,9 +140,10 @@ def free_communicators():
 
 def resources():
     gc.collect()
+    communicators = free_communicators()  # first, since Open MPI keeps the memory that this takes
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     return {
-        "communicators": free_communicators(),
+        "communicators": communicators,
         "files": len(os.listdir("/proc/self/fd")),
         "resident": pages * os.sysconf("SC_PAGE_SIZE"),
     }

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import mpmath
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph, has_ptscotch
 from dolfinx import mesh as meshes
 
 import fracfem as ff
@@ -23,7 +23,13 @@ def interval(cells=1):
 
 
 def square(cells, shape="quadrilateral", comm=MPI.COMM_SELF):
-    return meshes.create_unit_square(comm, cells, cells, meshes.CellType[shape])
+    split = {}
+    if cells < comm.size and has_ptscotch:  # ParMETIS, where it is the default, fails on these
+        scotch = graph.partitioner_scotch()
+        split["partitioner"] = meshes.create_cell_partitioner(
+            scotch, meshes.GhostMode.shared_facet, 2
+        )
+    return meshes.create_unit_square(comm, cells, cells, meshes.CellType[shape], **split)
 
 
 def cube(cells, shape="hexahedron", comm=MPI.COMM_SELF):
