@@ -150,6 +150,7 @@ def test_two_sheets_of_data_are_ambiguous(read_workbook):
         ("t,u,sigma\n1,2,0\n", "row 2.*positive"),
         ("t,u (mg),sigma (%)\n1,2,5\n", "may be relative"),
         ("t,u\n-1,2\n", "row 2.*negative"),
+        ("t,u\n1,2\n2,n.b.\n3,4\n", r'row 3.*add missing = \["n.b."\] to \[fit\]'),
         ("t,u\n1,2\nTotal,2\n", "row 3.*'Total' is not a number"),
         ("t,u\n1,2\n#REF!,2\n", "row 3.*not a number"),
         ("t,u\n1,<0.01\n", "row 2.*not a number"),

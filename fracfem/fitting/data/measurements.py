@@ -1,5 +1,6 @@
 """Measurements from tables. Every row is used, or named in a note, or the cause of a refusal."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,8 @@ from fracfem.reader.tables.table import Table, title
 
 type Indices = NDArray[np.int_]
 type Evaluate = Callable[[Any], float]  # the value of a number or a constant formula
+
+_WORD = re.compile(r"[^\d=]+")  # neither a mistyped number nor a formula
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,10 @@ def _with_values(table: Table, layout: Dataset, column: Column, name: str) -> Ta
         table.notes.append(f"no value of {name} in {span(numbers)}{which}")
     part = copy(table)
     part.rows = [row for row, gap in zip(table.rows, gaps, strict=True) if not gap]
+    for row in part.rows:
+        if isinstance(word := cell_at(row, column.position), str) and _WORD.fullmatch(word):
+            remedy = f'If it means "not measured", add missing = ["{word}"] to [fit]'
+            raise table.fault(row[0], column, f"{word!r} is not a number. {remedy}")
     return part
 
 
