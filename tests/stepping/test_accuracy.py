@@ -192,6 +192,21 @@ def test_a_large_run_with_no_coarser_mesh_is_not_checked(large):
     assert summary["accuracy"]["u"] == {"time": None, "space": None}
 
 
+def test_a_run_of_middling_size_and_many_steps_is_checked(large, monkeypatch):
+    monkeypatch.setattr(costs, "_OVERHEAD", 400)  # the check then costs 0.6 of the run
+    assert half_order(square(48))[1]["time"] < 1e-5
+
+
+def test_a_run_that_replaces_a_wrong_one_is_checked_at_any_cost(large, monkeypatch):
+    first = iter([True])
+    monkeypatch.setattr(costs.Costs, "is_cheap", lambda *_: next(first, False))
+    monkeypatch.setattr(costs.Costs, "most_halvings", 0)
+    solution = ff.solve(wave(1.0), 5.0)
+    error, summary = abs(solution.u.x.array[0] - 1 - 0.01 * np.sin(100)), solution.summary
+    assert summary["attempts"] == 2
+    assert summary["accuracy"]["u"]["time"] == pytest.approx(error, rel=0.3)
+
+
 def test_the_estimates_on_two_ranks(mpirun):
     done = mpirun(2, "-m", "mpi4py", Path(__file__))
     for error, accuracy in json.loads(done.stdout or done.stderr):

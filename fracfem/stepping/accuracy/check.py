@@ -177,7 +177,9 @@ class Check:
                 with suppress(InputError, SolveError):
                     if costs.is_cheap(work) and estimates.distance_from(problem).max() < _UNLIKE:
                         return estimates.in_time(problem)
-        return estimates.in_time() if self._affords(costs.of_halved_steps) else None
+        # A run that replaces a wrong one is checked at any cost.
+        is_repeated = self._run.settings.tightening < 1 or self._run.settings.follows_decay
+        return estimates.in_time() if is_repeated or self._affords(costs.of_halved_steps) else None
 
     def _check_space(self, verdict: Verdict) -> None:
         try:

@@ -14,6 +14,9 @@ _FREE = 4e6  # nobody waits for this much,
 _BEARABLE = 2e7  # and this much is still better than no check.
 _BEARABLE_IF_TINY = 1.2e8  # with fewer dofs than the overhead, where no cheaper way exists
 _SHARE = 1 / 3  # of a large run
+# In overheads a solve: the check in time on the coarsest mesh. A run of middling size and many
+# steps has no cheaper one, and may take as long again for it.
+_ON_COARSEST = 6
 _MOST_REPEATED = 1e9  # for solving again with a tighter tolerance
 
 
@@ -59,7 +62,9 @@ class Costs:
         return work <= (_BEARABLE_IF_TINY if self._dofs <= _OVERHEAD else _FREE)
 
     def is_cheap(self, work: float) -> bool:
-        return work <= max(_BEARABLE, _SHARE * self.of())
+        at_most = max(self.of(), _BEARABLE_IF_TINY)
+        on_coarsest = min(_ON_COARSEST * _OVERHEAD * self._solves, at_most)
+        return work <= max(_BEARABLE, _SHARE * self.of(), on_coarsest)
 
     def can_repeat(self, tightening: float) -> bool:
         """Whether to solve again with a tolerance that is smaller by this factor."""
