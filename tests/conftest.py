@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import time
@@ -20,6 +21,7 @@ SUPPORT = str(Path(__file__).with_name("support"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), SUPPORT]))
 
 BIN = Path(sys.executable).parent
+BANNER = re.compile(r"^-{70,}\n.*?^-{70,}\n\0?", re.MULTILINE | re.DOTALL)  # Open MPI's own words
 
 
 @pytest.fixture
@@ -32,6 +34,7 @@ def mpirun():
         start = time.monotonic()
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
         assert time.monotonic() - start < seconds, f"no answer in {seconds} s\n{done.stderr}"
+        done.stderr = BANNER.sub("", done.stderr)
         return done
 
     return run
