@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 from result_cases import SCRIPT, SQUARE, assert_same_results, command, contents, sets, square
 
@@ -110,6 +112,7 @@ def test_a_signal_to_one_rank(mpirun, tmp_path, unbroken):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(MPI.get_vendor()[0] == "Open MPI", reason="its mpirun kills the ranks")
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_to_mpirun_while_it_holds_the_folder(tmp_path, capsys, number):
     path, out = square(tmp_path), tmp_path / "out"
