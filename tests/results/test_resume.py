@@ -71,6 +71,7 @@ def kill_and_resume(mpirun, folder, problem, mishap, ranks, seed):
     ("scheme", "form", "memory", "mishap", "ranks"),
     [
         ("auto", "galerkin", "auto", "kill-writing", (1, 2)),
+        ("auto", "h1-mixed", "auto", "kill", (2, 1)),
         ("l1", "h1-mixed", "fast", "kill", (1, 3)),
         ("wsgd-cn", "adi-split", "exact", "kill-writing", (2, 1)),
     ],

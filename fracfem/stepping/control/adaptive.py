@@ -98,6 +98,7 @@ class AdaptiveSteps:
         factor = min(
             factor, self._factor_for_speed(length, self._is_controlled * trial.change, trial.size)
         )
+        factor = round(factor, 2)  # its further digits differ with the partition
         # A step that was cut short for a stop time says nothing against the longer one.
         state.step = max(length * factor, state.step if factor == _MOST_FACTOR else 0)
         state.last_step, state.last_error, self._rejected_error = length, error, None
