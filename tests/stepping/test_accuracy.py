@@ -147,7 +147,9 @@ def test_the_estimate_in_space_is_within_a_factor_of_three(seeds):
         pairs, has_warned = true_and_estimated(drawn(seed))
         ratios += [estimate / error for error, estimate in pairs]
         assert has_warned or max(error for error, _ in pairs) <= 0.03, seed
-    assert np.mean(np.abs(np.log(ratios)) < np.log(3)) >= 0.95
+    is_close = np.abs(np.log(ratios)) < np.log(3)
+    print(f"within a factor of 3: {is_close.sum()} of {len(ratios)}")
+    assert is_close.mean() >= 0.95
 
 
 @pytest.mark.parametrize("form", ["galerkin", "h1-mixed", "adi-split"])

@@ -37,6 +37,8 @@ def outcome(seed):
 @pytest.mark.timeout(1200)
 def test_no_answer_is_wrong_in_silence_and_few_warn_in_vain(seeds):
     outcomes = {seed: outcome(seed) for seed in seeds}
+    errors, warned = zip(*outcomes.values(), strict=True)
+    print(f"largest error: {max(errors):.2f} tolerances; warnings: {sum(warned)}")
     assert [seed for seed, (error, warned) in outcomes.items() if error > 10 and not warned] == []
     needless = [seed for seed, (error, warned) in outcomes.items() if error <= 1 and warned]
     assert len(needless) < 0.02 * len(seeds)
