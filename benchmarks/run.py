@@ -208,9 +208,13 @@ def plate() -> None:
 
 
 def advection() -> None:
+    def gain(pair: tuple[Measured, Measured]) -> float:
+        return pair[1].seconds / pair[0].seconds
+
     linear.channel(120, 50)
-    ours, theirs = map(note, ("fracfem", "released"), linear.channel(300, 100))
-    show("times faster", theirs.seconds / ours.seconds, "at least", 3)
+    pairs = sorted((linear.channel(300, 100) for _ in range(3)), key=gain)
+    ours, theirs = map(note, ("fracfem", "released"), pairs[1])
+    show("times faster", gain(pairs[1]), "at least", 3)
 
 
 def cahn_hilliard() -> None:
