@@ -214,7 +214,7 @@ def advection() -> None:
     linear.channel(120, 50)
     pairs = sorted((linear.channel(300, 100) for _ in range(3)), key=gain)
     ours, theirs = map(note, ("fracfem", "released"), pairs[1])
-    show("times faster", gain(pairs[1]), "at least", 3)
+    show("times faster", gain((ours, theirs)), "at least", 3)
 
 
 def cahn_hilliard() -> None:
