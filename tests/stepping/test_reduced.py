@@ -209,3 +209,19 @@ def test_two_ranks_continue_the_basis_of_one(problem_file, tmp_path, mpirun):
     summary = json.loads((folder / "summary.json").read_text())
     assert 0 < summary["full_solves"] < 50
     assert summary["probes"]["u"][0] == pytest.approx(exact(0.1, 10), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_two_ranks_find_a_growing_mode(problem_file, tmp_path, mpirun):
+    changes = {
+        "unknowns.u.equation": "dt(u) = laplace(u) + 20*u",
+        "unknowns.u.initial": "sin(2*pi*x) + 1e-9*sin(pi*x)",
+        "unknowns.u.boundary.right.value": 0,
+        "time.end": 1.7,
+        "method.verify": "false",
+    }
+    sets = [f"--set={key}={value}" for key, value in changes.items()]
+    done = mpirun(2, "-m", "fracfem", "run", problem_file, "--out", tmp_path / "out", *sets)
+    assert done.returncode == 0, done.stderr
+    integral = json.loads((tmp_path / "out/summary.json").read_text())["integrals"]["u"]
+    assert integral == pytest.approx(2e-9 / np.pi * np.exp(1.7 * (20 - np.pi**2)), rel=0.03)
