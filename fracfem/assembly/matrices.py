@@ -82,10 +82,10 @@ class Matrices:
         if self._diagonals is None:
             self._diagonals = np.zeros((len(self), self._space.owned))
             for index, row in enumerate(self._diagonals):
-                row[:] = np.abs(self._diagonal(index))
+                row[:] = np.abs(self.diagonal(index))
         return self._diagonals
 
-    def _diagonal(self, index: int) -> Array | float:
+    def diagonal(self, index: int) -> Array | float:
         if index in self._stored:
             entries = self[index].getDiagonal()
             diagonal = entries.array.copy()

@@ -30,10 +30,9 @@ class GrowthSearch:
         self._latest = np.random.default_rng(space.comm.rank).uniform(-1, 1, space.owned)
         self._poles: list[float] = []
         self._brackets: list[list[Array]] = []
-        diagonals = [matrix.getDiagonal() for matrix in system.matrices]
-        self._diagonals = np.array([diagonal.array_r for diagonal in diagonals])
-        for diagonal in diagonals:
-            diagonal.destroy()
+        self._diagonals = np.zeros((len(system.matrices), space.owned))
+        for index, row in enumerate(self._diagonals):
+            row[:] = system.matrices.diagonal(index)
         has_waves = any(operator.highest_order > 1 for operator in weak.operators)
         has_jumps = any(part.integral_type() == "interior_facet" for part in weak.form.integrals())
         is_scalar = space.V.value_size == 1
